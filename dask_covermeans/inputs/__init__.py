@@ -1,0 +1,1 @@
+"""Anything a user holds, turned into validated blocks of rows."""

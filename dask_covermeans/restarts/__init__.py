@@ -1,0 +1,1 @@
+"""Independent k-means runs as Dask tasks."""

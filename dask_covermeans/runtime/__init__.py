@@ -1,0 +1,1 @@
+"""What every layer needs: compilation, memory, scratch space and progress."""

@@ -1,0 +1,1 @@
+"""Sweeps over k and seeds, and the choice of k."""

@@ -1,0 +1,1 @@
+"""The cover tree: its arrays, its build and its store."""
