@@ -1,0 +1,1 @@
+"""What the `covermeans` commands do, apart from parsing arguments and printing."""
