@@ -1,0 +1,295 @@
+"""The public face of a tree."""
+
+import math
+import numbers
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from ..inputs.source import open_source
+from ..runtime.memory import resolve_memory_limit
+from ..runtime.scratch import ScratchDir
+from .arrays import TreeArrays
+from .build import Build
+from .publish import publish
+from .remote import RemoteStore, is_url, local_path
+from .split import TreeSettings
+from .store import KIND, Manifest, Origin, Store, write_store
+from .validate import check_invariants
+
+Location = str | os.PathLike[str]
+MAX_LEAF_SIZE = 2**48  # any larger value means the same, and would overflow in the kernels
+
+
+class CoverTree:
+    """A cover tree over the rows of a data set, in memory or mapped from a Zarr store.
+
+    Make one with :meth:`build` or :meth:`open`, and pass it to ``KMeans.fit`` or ``sweep`` in
+    place of the data. A tree never changes. One on disk is pickled as a reference to its store.
+
+    Attributes
+    ----------
+    n_samples : int
+        Rows in the tree. Rows omitted for NaN do not count.
+    n_features : int
+    n_nodes : int
+    """
+
+    def __init__(self, arrays: TreeArrays, origin: Origin, store: Store | None = None) -> None:
+        self._arrays = arrays.frozen()
+        self._origin = origin
+        self._store = store
+        self._path = None if store is None else store.path
+        self._n_input_rows = origin.n_input_rows
+        self._feature_names = origin.feature_names
+        self._layout = origin.layout
+        self._numpy_input = False
+        self._url: str | None = None
+        self._storage_options: dict[str, Any] | None = None
+        self._scratch: ScratchDir | None = None  # holds a temporary store
+
+    @classmethod
+    def build(
+        cls,
+        X: Any,
+        store: Location | None = None,
+        *,
+        sample_weight: Any = None,
+        base: float = 1.2,
+        leaf_size: int = 100,
+        memory_limit: int | str = "auto",
+        nan_policy: str = "raise",
+        overwrite: bool = False,
+        feature_dim: str | None = None,
+        scratch_dir: Location | None = None,
+        storage_options: dict[str, Any] | None = None,
+        progress: bool | None = False,
+    ) -> Self:
+        """Read the rows of ``X`` once, and build their tree.
+
+        The tree depends on the rows, their weights, ``base`` and ``leaf_size``, and never on
+        chunking, ``memory_limit`` or where it is kept.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features), table, path or URL
+            Anything that ``KMeans.fit`` takes as data.
+        store : path or URL, optional
+            Where to keep the tree. It appears whole or not at all. Without it, in-memory input
+            that fits needs no disk, and other input goes to a store that lasts as long as the tree.
+        sample_weight : array-like of shape (n_samples,), optional
+            Non-negative weights, not all zero.
+        base : float, default=1.2
+            The factor, above 1, by which the covering radius shrinks from level to level.
+        leaf_size : int, default=100
+            Nodes of at most this many rows are not split.
+        memory_limit : int or str, default="auto"
+            The most that resident memory may grow, in bytes or as text such as ``"2GB"``.
+        nan_policy : {"raise", "omit"}, default="raise"
+            Whether a row with NaN is an error or is left out.
+        overwrite : bool, default=False
+            Replace an earlier tree at ``store``. Nothing else is ever replaced.
+        feature_dim : str, optional
+            For xarray input, the dimension that holds the features.
+        scratch_dir : path, optional
+            The folder for temporary files. By default Dask's ``temporary-directory``.
+        storage_options : dict, optional
+            fsspec options for ``X`` and ``store`` where they are URLs.
+        progress : bool or None, default=False
+            Show progress bars. ``None`` shows them only on a terminal.
+
+        Returns
+        -------
+        CoverTree
+        """
+        settings, limit = _checked_settings(base, leaf_size), resolve_memory_limit(memory_limit)
+        source = open_source(
+            X,
+            sample_weight=sample_weight,
+            nan_policy=nan_policy,
+            feature_dim=feature_dim,
+            storage_options=storage_options,
+            scratch_dir=scratch_dir,
+        )
+        build = Build(source, settings, limit, scratch_dir, progress)
+        build.check_memory(source.n_rows)
+        if store is None:
+            built = build.in_memory()
+            tree = cls(*built) if built else cls._build_temporary(build)
+        elif is_url(store):
+            tree = cls._build_remote(build, str(store), storage_options, overwrite)
+        else:
+            tree = cls._build_local(build, local_path(store), overwrite)
+        tree._numpy_input = source.in_memory
+        return tree
+
+    @classmethod
+    def open(
+        cls,
+        store: Location,
+        *,
+        storage_options: dict[str, Any] | None = None,
+        scratch_dir: Location | None = None,
+    ) -> Self:
+        """Open a stored tree. A local one is mapped, and no point is read.
+
+        Parameters
+        ----------
+        store : path or URL
+            A URL is copied to a temporary folder, and the copy's checksums are verified.
+        storage_options : dict, optional
+            fsspec options for a URL.
+        scratch_dir : path, optional
+            Where the copy of a URL goes. By default Dask's ``temporary-directory``.
+
+        Returns
+        -------
+        CoverTree
+
+        Raises
+        ------
+        FileNotFoundError
+            If there is no such store.
+        ValueError
+            If it is not a tree, has a missing or truncated array, or has a newer format.
+        """
+        if not is_url(store):
+            return cls._of(Store(local_path(store)))
+        with _kept_on_success(scratch_dir) as scratch:
+            copy = RemoteStore(str(store), storage_options).fetch(_store_folder(scratch))
+        tree = cls._of(copy, scratch)
+        tree._url, tree._storage_options = str(store), storage_options
+        return tree
+
+    @property
+    def n_samples(self) -> int:
+        return self._arrays.points.shape[0]
+
+    @property
+    def n_features(self) -> int:
+        return self._arrays.points.shape[1]
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self._arrays.end)
+
+    def validate(self) -> None:
+        """Read the whole tree, in bounded memory, and raise ``ValueError`` if anything is wrong.
+
+        This checks a store's checksums, the nesting of the nodes, every radius, distance, sum
+        and scatter, and that no input row appears twice.
+        """
+        if self._store is not None:
+            self._store.verify()
+        check_invariants(self._arrays, self._n_input_rows)
+
+    def __repr__(self) -> str:
+        sizes = f"n_samples={self.n_samples}, n_features={self.n_features}, n_nodes={self.n_nodes}"
+        place = self._url or self._path
+        return f"CoverTree({sizes}{f', store={str(place)!r}' if place else ''})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = {"_numpy_input": self._numpy_input}
+        if self._path is None:
+            return type(self), (self._arrays, self._origin), state
+        reference = (self._url or self._path, self._storage_options, self._fingerprint)
+        return self._reopen, (*reference, self._scratch is not None and not self._url), state
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __dask_tokenize__(self) -> str:
+        return self._fingerprint
+
+    @cached_property
+    def _manifest(self) -> Manifest:
+        if self._store is not None:
+            return self._store.manifest
+        return Manifest.of(self._arrays, self._origin)
+
+    @property
+    def _fingerprint(self) -> str:
+        return self._manifest.fingerprint
+
+    def _save(self, path: Location) -> None:
+        """Write this tree as a new store."""
+        with publish(path, kind=KIND, overwrite=False) as folder:
+            write_store(folder, self._arrays, self._origin)
+
+    @classmethod
+    def _of(cls, store: Store, scratch: ScratchDir | None = None) -> Self:
+        tree = cls(store.arrays, store.manifest.origin, store)
+        tree._scratch = scratch
+        return tree
+
+    @classmethod
+    def _build_temporary(cls, build: Build) -> Self:
+        with _kept_on_success(build.scratch_dir) as scratch:
+            folder = _store_folder(scratch)
+            build.into(folder)
+            return cls._of(Store(folder), scratch)
+
+    @classmethod
+    def _build_local(cls, build: Build, path: Path, overwrite: bool) -> Self:
+        with publish(path, kind=KIND, overwrite=overwrite, protected=build.source.paths) as folder:
+            build.into(folder)
+        return cls._of(Store(path))
+
+    @classmethod
+    def _build_remote(
+        cls, build: Build, url: str, storage_options: dict[str, Any] | None, overwrite: bool
+    ) -> Self:
+        remote = RemoteStore(url, storage_options)
+        remote.check_replaceable(overwrite)
+        with _kept_on_success(build.scratch_dir) as scratch:
+            folder = _store_folder(scratch)
+            build.into(folder)
+            remote.upload(folder, overwrite)
+            tree = cls._of(Store(folder), scratch)
+        tree._url, tree._storage_options = url, storage_options
+        return tree
+
+    @classmethod
+    def _reopen(
+        cls, store: Location, options: dict[str, Any] | None, fingerprint: str, temporary: bool
+    ) -> Self:
+        if temporary and not os.path.exists(store):
+            raise FileNotFoundError(
+                "This pickle refers to a temporary tree store, which lasts only as long as the "
+                "tree that was pickled. Build the tree with store=... to keep it."
+            )
+        tree = cls.open(store, storage_options=options)
+        if tree._fingerprint != fingerprint:
+            raise ValueError(f"The store {store} now holds another tree than the one pickled.")
+        return tree
+
+
+def _checked_settings(base: Any, leaf_size: Any) -> TreeSettings:
+    if not isinstance(base, numbers.Real) or not 1 < float(base) < math.inf:
+        raise ValueError(f"base must be a finite number above 1; got {base!r}.")
+    if isinstance(leaf_size, bool) or not isinstance(leaf_size, numbers.Integral) or leaf_size < 1:
+        raise ValueError(f"leaf_size must be an integer of at least 1; got {leaf_size!r}.")
+    return TreeSettings(float(base), min(int(leaf_size), MAX_LEAF_SIZE))
+
+
+@contextmanager
+def _kept_on_success(scratch_dir: Location | None) -> Iterator[ScratchDir]:
+    """A scratch folder that goes at once on failure, when a traceback would keep it alive."""
+    scratch = ScratchDir(scratch_dir)
+    try:
+        yield scratch
+    except BaseException:
+        scratch.close()
+        raise
+
+
+def _store_folder(scratch: ScratchDir) -> Path:
+    folder = scratch.path / "tree.zarr"
+    folder.mkdir()
+    return folder

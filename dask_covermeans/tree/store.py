@@ -1,0 +1,237 @@
+"""A tree as a Zarr group: writing it, opening it and checking its bytes."""
+
+import hashlib
+import json
+import zlib
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..runtime.mapping import map_file, release_pages
+from .arrays import POINT_FIELDS, TreeArrays
+from .group import GROUP_FILE, group_document, parse_attributes
+from .shard import IO_BYTES, Shard, ShardWriter, raw_bytes
+
+KIND = "tree"
+FORMAT_VERSION = 1
+NODE_FIELDS = tuple(name for name in TreeArrays._fields if name not in POINT_FIELDS)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a tree was built from, and with which settings."""
+
+    base: float
+    leaf_size: int
+    n_input_rows: int
+    feature_names: list[str] | None
+    layout: dict[str, Any] | None
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """The attributes of a tree store."""
+
+    n_samples: int
+    n_features: int
+    n_nodes: int
+    dtype: str
+    weighted: bool
+    origin: Origin
+    checksums: dict[str, int]
+
+    def shards(self) -> list[Shard]:
+        lengths = dict.fromkeys(POINT_FIELDS, self.n_samples)
+        lengths["weights"] *= self.weighted
+        return [
+            Shard(name, dtype, (lengths.get(name, self.n_nodes), *row_shape))
+            for name, (dtype, row_shape) in row_formats(self.n_features, self.dtype).items()
+        ]
+
+    def array_keys(self) -> list[str]:
+        """The paths of the store's files, except the group's metadata."""
+        shards = self.shards()
+        return [s.metadata_key for s in shards] + [s.key for s in shards if s.data_bytes]
+
+    @property
+    def fingerprint(self) -> str:
+        """A hash of the tree's content."""
+        sizes = [self.n_samples, self.n_features, self.n_nodes, self.origin.n_input_rows]
+        return _digest([sizes, self.dtype, self.checksums])
+
+    def document(self) -> bytes:
+        attributes = {"kind": KIND, "format_version": FORMAT_VERSION, **asdict(self)}
+        attributes = json.loads(json.dumps(attributes))  # hash them as they will be read
+        return group_document({**attributes, "digest": _digest(attributes)})
+
+    @classmethod
+    def parse(cls, document: bytes, where: Path | str) -> "Manifest":
+        attributes = parse_attributes(document)
+        kind, version = attributes.get("kind"), attributes.get("format_version")
+        if kind != KIND:
+            cause = f"it is a {kind} store" if kind else f"its {GROUP_FILE} is foreign or damaged"
+            raise ValueError(f"{where} is not a tree store: {cause}.")
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise ValueError(
+                f"The tree store {where} has format version {version}, which is newer than the "
+                f"version {FORMAT_VERSION} that this release reads. Upgrade dask-covermeans."
+            )
+        if attributes.pop("digest", None) != _digest(attributes):
+            raise damaged(where, f"the attributes in {GROUP_FILE} do not match their checksum")
+        del attributes["kind"], attributes["format_version"]
+        return cls(**{**attributes, "origin": Origin(**attributes["origin"])})
+
+    @classmethod
+    def of(cls, arrays: TreeArrays, origin: Origin) -> "Manifest":
+        """The manifest that a store of these arrays would have."""
+        n_samples, n_features = arrays.points.shape
+        checksums = {name: _checksum(array) for name, array in arrays._asdict().items()}
+        dtype, weighted = arrays.points.dtype.name, len(arrays.weights) > 0
+        return cls(n_samples, n_features, len(arrays.end), dtype, weighted, origin, checksums)
+
+
+def row_formats(n_features: int, dtype: np.dtype | str) -> dict[str, tuple[np.dtype, tuple]]:
+    """The dtype of each array of a tree, and the shape of one of its rows."""
+    formats: dict[str, tuple[np.dtype, tuple]]
+    formats = dict.fromkeys(TreeArrays._fields, (np.dtype("<f8"), ()))
+    formats.update(dict.fromkeys(("rows", "start", "stop", "end"), (np.dtype("<i8"), ())))
+    coordinates = (np.dtype(dtype).newbyteorder("<"), (n_features,))
+    formats.update(points=coordinates, routing=coordinates, point_distance=(np.dtype("<f4"), ()))
+    formats.update(sums=(np.dtype("<f8"), (2, n_features + 1)))
+    return formats
+
+
+def damaged(where: Path | str, cause: str) -> ValueError:
+    return ValueError(f"The tree store {where} is damaged: {cause}. Restore it or build it again.")
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
+
+
+def windows(array: np.ndarray) -> Iterator[np.ndarray]:
+    """A few rows at a time, leaving no mapped pages resident."""
+    step = max(IO_BYTES // max(array[:1].nbytes, 1), 1)
+    for start in range(0, len(array), step):
+        yield array[start : start + step]
+        release_pages(array)
+
+
+def _checksum(array: np.ndarray) -> int:
+    checksum = 0
+    for window in windows(array):
+        checksum = zlib.crc32(raw_bytes(window).data, checksum)
+    return checksum
+
+
+class StoreWriter:
+    """Writes a tree into an empty folder, in depth-first order."""
+
+    def __init__(self, folder: Path, n_features: int, dtype: np.dtype):
+        self._folder = folder
+        self._writers = {
+            name: ShardWriter(folder, name, *row_format)
+            for name, row_format in row_formats(n_features, dtype).items()
+        }
+
+    @property
+    def n_samples(self) -> int:
+        return self._writers["points"].n_rows
+
+    @property
+    def n_nodes(self) -> int:
+        return self._writers["end"].n_rows
+
+    def append(self, **arrays: np.ndarray) -> None:
+        for name, array in arrays.items():
+            self._writers[name].append(array)
+
+    def patch(self, node: int, **values: Any) -> None:
+        for name, value in values.items():
+            self._writers[name].patch(node, value)
+
+    def finish(self, origin: Origin) -> None:
+        """Complete the arrays, and only then write the metadata that makes them a store."""
+        checksums = {name: writer.finish() for name, writer in self._writers.items()}
+        points, weighted = self._writers["points"].shard, self._writers["weights"].n_rows > 0
+        n_features, dtype = points.shape[1], points.dtype.name
+        manifest = Manifest(
+            self.n_samples, n_features, self.n_nodes, dtype, weighted, origin, checksums
+        )
+        (self._folder / GROUP_FILE).write_bytes(manifest.document())
+
+
+def write_store(folder: Path, arrays: TreeArrays, origin: Origin) -> None:
+    """Write a finished tree, mapped or in memory, into an empty folder."""
+    writer = StoreWriter(folder, arrays.points.shape[1], arrays.points.dtype)
+    for name, array in arrays._asdict().items():
+        for window in windows(array):
+            writer.append(**{name: window})
+    writer.finish(origin)
+
+
+def read_manifest(path: Path) -> Manifest:
+    if not path.exists():
+        raise FileNotFoundError(f"The tree store {path} does not exist.")
+    if not (path / GROUP_FILE).is_file():
+        raise ValueError(f"{path} is not a tree store, or is incomplete: it has no {GROUP_FILE}.")
+    return Manifest.parse((path / GROUP_FILE).read_bytes(), path)
+
+
+class Store:
+    """An open tree store, whose files are all there and of the right size.
+
+    It keeps working on the files it opened, even if the folder is then replaced.
+    """
+
+    def __init__(self, path: Path, name: str | None = None):
+        self.path = path
+        self._name = name or path  # what messages call it
+        self.manifest = read_manifest(path)
+        shards = self.manifest.shards()
+        self._files = [self._map(shard) for shard in shards]
+        if read_manifest(path).fingerprint != self.manifest.fingerprint:
+            raise ValueError(f"The tree store {path} was replaced while being opened. Try again.")
+        arrays = [
+            file[: shard.data_bytes].view(shard.dtype).reshape(shard.shape)
+            for shard, file in zip(shards, self._files, strict=True)
+        ]
+        self.arrays = TreeArrays(*arrays).frozen()
+
+    def verify(self) -> None:
+        """Read every byte, and raise if one differs from what was written."""
+        for shard, file in zip(self.manifest.shards(), self._files, strict=True):
+            data, footer = file[: shard.data_bytes], file[shard.data_bytes :]
+            if _checksum(data) != self.manifest.checksums[shard.name]:
+                raise damaged(self._name, f"the array '{shard.name}' does not match its checksum")
+            if shard.data_bytes and footer.tobytes() != shard.footer():
+                raise damaged(self._name, f"the chunk index of '{shard.name}' fails its checksum")
+
+    def _map(self, shard: Shard) -> np.ndarray:
+        self._check_metadata(shard)
+        if not shard.data_bytes:
+            return np.empty(0, np.uint8)
+        file = self.path / shard.key
+        if not file.is_file():
+            raise damaged(self._name, f"the data of the array '{shard.name}' is missing")
+        size, expected = file.stat().st_size, shard.data_bytes + len(shard.footer())
+        if size != expected:
+            state = "truncated" if size < expected else "too long"
+            cause = f"the array '{shard.name}' is {state} ({size:,} bytes, not {expected:,})"
+            raise damaged(self._name, cause)
+        return map_file(file, np.dtype(np.uint8), (size,))
+
+    def _check_metadata(self, shard: Shard) -> None:
+        file = self.path / shard.metadata_key
+        if not file.is_file():
+            raise damaged(self._name, f"the array '{shard.name}' is missing")
+        try:
+            found = json.loads(file.read_bytes())
+            intact = all(found[key] == value for key, value in shard.metadata().items())
+        except (ValueError, KeyError, TypeError):
+            intact = False
+        if not intact:
+            raise damaged(self._name, f"the metadata of the array '{shard.name}' has changed")
