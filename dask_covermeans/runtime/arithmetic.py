@@ -1,0 +1,123 @@
+"""Distances, their rounding allowances, and sums that lose nothing."""
+
+from typing import Any
+
+import numpy as np
+
+from . import simd
+from .jit import inline
+from .simd import LANES, at, load, splat, widen
+
+# Far above the rounding of a float64 distance over 100,000 features, far below any useful bound.
+ROUNDING = 2.0**-36
+# A distance this small may have underflowed when it was squared.
+UNDERFLOW = 2.0**-500
+
+
+@inline
+def padded_up(distance: float) -> float:
+    return distance * (1.0 + ROUNDING) + UNDERFLOW
+
+
+@inline
+def padded_down(distance: float) -> float:
+    return distance * (1.0 - ROUNDING) - UNDERFLOW
+
+
+@inline
+def squared_distance(a: np.ndarray, row_a: int, b: np.ndarray, row_b: int) -> float:
+    """The one formula that decides labels, so that near ties fall the same way everywhere.
+
+    It is not fused, so mirrored differences tie exactly, and it adds in NumPy's order.
+    """
+    n_features = a.shape[1]
+    i, j = row_a * n_features, row_b * n_features
+    if n_features == 2:
+        x = np.float64(at(a, i)) - at(b, j)
+        y = np.float64(at(a, i + 1)) - at(b, j + 1)
+        return x * x + y * y
+    result = 0.0
+    feature = 0
+    if n_features >= LANES:
+        squares = splat(0.0)
+        while feature + LANES <= n_features:
+            gaps = widen(load(a, i + feature)) - widen(load(b, j + feature))
+            squares = squares + gaps * gaps
+            feature += LANES
+        result = simd.total(squares)
+    for _ in range(LANES - 1):  # a constant count, which LLVM unrolls
+        if feature == n_features:
+            break
+        gap = np.float64(at(a, i + feature)) - at(b, j + feature)
+        result += gap * gap
+        feature += 1
+    return result
+
+
+@inline
+def distance(a: np.ndarray, row_a: int, b: np.ndarray, row_b: int) -> float:
+    return simd.sqrt(squared_distance(a, row_a, b, row_b))
+
+
+@inline
+def squared_distances_to_lanes(points: np.ndarray, row: int, lanes: np.ndarray, block: int) -> Any:
+    """Squared distances from one point to eight others, held as ``lanes[block, feature, :]``."""
+    n_features = points.shape[1]
+    i, j = row * n_features, block * n_features * LANES
+    even = odd = splat(0.0)
+    feature = 0
+    while feature + 2 <= n_features:
+        x = splat(np.float64(at(points, i + feature))) - load(lanes, j)
+        y = splat(np.float64(at(points, i + feature + 1))) - load(lanes, j + LANES)
+        even = simd.multiply_add(x, x, even)
+        odd = simd.multiply_add(y, y, odd)
+        if n_features == 2:
+            return even + odd
+        feature += 2
+        j += 2 * LANES
+    if feature < n_features:
+        x = splat(np.float64(at(points, i + feature))) - load(lanes, j)
+        even = simd.multiply_add(x, x, even)
+    return even + odd
+
+
+@inline
+def load_features(array: np.ndarray, first: int, feature: int, n_features: int) -> Any:
+    """Up to eight features, as float64, of the row that begins at flat position ``first``."""
+    if feature + LANES <= n_features:
+        return widen(load(array, first + feature))
+    return widen(simd.load_first(array, first + feature, n_features - feature))
+
+
+@inline
+def add_exactly(leading: Any, remainder: Any, value: Any, value_remainder: Any) -> tuple[Any, Any]:
+    """Add two numbers (or vectors) that are each held in two parts, to about 106 bits.
+
+    Sums kept this way round to the same float64 whatever the order of their terms. That is why
+    centres do not depend on the strategy, and why points can be taken out of a sum again.
+    """
+    result = leading + value
+    absorbed = result - leading
+    lost = (leading - (result - absorbed)) + (value - absorbed)
+    return result, remainder + (lost + value_remainder)
+
+
+@inline
+def multiply_exactly(a: Any, b: Any) -> tuple[Any, Any]:
+    product = a * b
+    return product, simd.fma(a, b, (a - a) - product)
+
+
+@inline
+def divide_exactly(
+    leading: float, remainder: float, divisor: float, divisor_remainder: float
+) -> tuple[float, float]:
+    """The quotient of two numbers in two parts, itself in two parts."""
+    quotient = leading / divisor
+    left_over = simd.fma(-quotient, divisor, leading) + (remainder - quotient * divisor_remainder)
+    return quotient, left_over / divisor
+
+
+def whole_vectors(count: int) -> int:
+    """Round a length up to a multiple of the vector width."""
+    return -(-count // LANES) * LANES

@@ -1,0 +1,48 @@
+"""Arrays mapped from files. Their pages count as resident memory until they are released."""
+
+import math
+import mmap
+import os
+from typing import Any
+
+import numpy as np
+
+
+class _SharedMap(mmap.mmap):
+    """A map whose pages can be dropped without losing anything."""
+
+
+def map_file(
+    path: str | os.PathLike[str], dtype: Any, shape: tuple[int, ...], *, writable: bool = False
+) -> np.ndarray:
+    """Map the start of an existing file as an array."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    if n_bytes == 0:
+        empty = np.empty(shape, dtype)
+        empty.flags.writeable = writable
+        return empty
+    with open(path, "r+b" if writable else "rb") as file:
+        access = mmap.ACCESS_WRITE if writable else mmap.ACCESS_READ
+        return np.ndarray(shape, dtype, buffer=_SharedMap(file.fileno(), n_bytes, access=access))
+
+
+def is_mapped(array: np.ndarray) -> bool:
+    return _map_behind(array) is not None
+
+
+def release_pages(*arrays: np.ndarray) -> None:
+    """Hand the pages of mapped arrays back to the system's file cache."""
+    if not hasattr(mmap, "MADV_DONTNEED"):
+        return
+    for array in arrays:
+        if (mapping := _map_behind(array)) is not None:
+            mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def _map_behind(array: Any) -> mmap.mmap | None:
+    while isinstance(array, np.ndarray):
+        if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap):
+            # Dropping the pages of a copy-on-write map would undo the user's edits.
+            return None if array.mode == "c" else array.base
+        array = array.base
+    return array if isinstance(array, _SharedMap) else None

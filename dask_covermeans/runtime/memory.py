@@ -1,0 +1,86 @@
+"""What ``memory_limit`` means."""
+
+import math
+import numbers
+import sys
+from pathlib import Path
+
+import psutil
+
+BASE_MEMORY = 16_000_000
+
+
+def resolve_memory_limit(limit: int | float | str) -> int:
+    """Turn ``"auto"``, a number of bytes or text such as ``"2GB"`` into bytes."""
+    size: object = limit
+    if isinstance(limit, str):
+        if limit.strip().lower() == "auto":
+            return _automatic_limit()
+        from dask.utils import parse_bytes
+
+        try:
+            size = parse_bytes(limit) if any(map(str.isdigit, limit)) else None
+        except (ValueError, OverflowError):
+            size = None
+    if (
+        isinstance(size, bool)
+        or not isinstance(size, numbers.Real)
+        or not 0 < float(size) < math.inf
+    ):
+        raise ValueError(
+            "memory_limit must be 'auto', a positive number of bytes or text such as '2GB'; "
+            f"got {limit!r}."
+        )
+    return int(float(size))
+
+
+def require_memory(limit: int, least: int, task: str) -> None:
+    if limit < least:
+        raise ValueError(
+            f"memory_limit of {limit / 1e6:g}MB is too small for {task}: "
+            f"it needs at least {math.ceil(least / 1e6)}MB."
+        )
+
+
+def _automatic_limit() -> int:
+    room = [0.75 * psutil.virtual_memory().available]
+    used = psutil.Process().memory_info().rss
+    if (container := _container_limit()) is not None:
+        room.append(0.75 * (container - used))
+    if worker := _worker_limit():
+        # By default a worker starts to spill at 60% of its limit and pauses at 80%.
+        room.append(max(0.6 * worker - used, 0.1 * worker))
+    return max(int(min(room)), BASE_MEMORY)
+
+
+def _worker_limit() -> int | None:
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import get_worker
+
+    try:
+        return get_worker().memory_manager.memory_limit
+    except ValueError:
+        return None
+
+
+def _container_limit() -> int | None:
+    """The tightest limit of this process's control group and the groups above it."""
+    root = Path("/sys/fs/cgroup")
+    try:
+        memberships = Path("/proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return None
+    limits = []
+    for membership in memberships:
+        _, controllers, path = membership.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            try:
+                limits.append(int((root / controllers / folder / name).read_text()))
+            except (OSError, ValueError):  # no such file, or "max"
+                continue
+    return min(limits, default=None)

@@ -1,0 +1,247 @@
+"""Vectors of eight lanes for kernels.
+
+LLVM does not vectorise searches for a minimum, or sums whose order matters, so the hot loops say
+what they want. These are LLVM's portable vectors: they become AVX, SSE or NEON instructions.
+Arrays must be C-contiguous and are addressed by flat position.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8
+_INT32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, LANES))
+
+
+def _lane_numbers(numbers: Any) -> Any:
+    return ir.Constant(ir.VectorType(_INT32, LANES), list(numbers))
+
+
+def _repeat(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INT32(0))
+    return builder.shuffle_vector(first, empty, _lane_numbers([0] * LANES))
+
+
+def _call(builder: Any, name: str, result: Any, arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+
+
+def _suffix(value_type: Any) -> str:
+    if isinstance(value_type, ir.VectorType):
+        return f"v{LANES}{value_type.element.intrinsic_name}"
+    return str(value_type.intrinsic_name)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, span: Any) -> Any:
+    """Point at ``array.flat[position]``; under NUMBA_BOUNDSCHECK, check all ``span`` elements."""
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    position = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    if context.enable_boundscheck:
+        last = builder.add(position, builder.sub(span, span.type(1)))
+        for index in (position, last):
+            cgutils.do_boundscheck(context, builder, index, array.nitems)
+    return builder.gep(array.data, [position], inbounds=True)
+
+
+def _vector_address(context: Any, builder: Any, signature: Any, arguments: Any, span: Any) -> Any:
+    address = _address(context, builder, signature, arguments, span)
+    return builder.bitcast(
+        address, context.get_value_type(Vector(signature.args[0].dtype)).as_pointer()
+    )
+
+
+@intrinsic
+def at(_: Any, array: Any, position: Any) -> Any:
+    """``array.flat[position]``, without the test for a negative position."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments, cgutils.intp_t(1)))
+
+    return array.dtype(array, position), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, position: Any) -> Any:
+    """Ask for the cache line of ``array.flat[position]``. Any position is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, *map(_INT32, (0, 3, 1))])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), generate
+
+
+@intrinsic
+def load(_: Any, array: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _vector_address(context, builder, signature, arguments, cgutils.intp_t(LANES))
+        return builder.load(address, align=1)
+
+    return Vector(array.dtype)(array, position), generate
+
+
+@intrinsic
+def load_first(_: Any, array: Any, position: Any, count: Any) -> Any:
+    """Load ``count`` elements, from one to eight, and zero the other lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _vector_address(context, builder, signature, arguments, arguments[2])
+        limit = _repeat(builder, builder.trunc(arguments[2], _INT32))
+        wanted = builder.icmp_signed("<", _lane_numbers(range(LANES)), limit)
+        result = context.get_value_type(signature.return_type)
+        name = f"llvm.masked.load.{_suffix(result)}.p0"
+        return _call(builder, name, result, [address, _INT32(1), wanted, ir.Constant(result, None)])
+
+    return Vector(array.dtype)(array, position, types.intp), generate
+
+
+@intrinsic
+def load_column(_: Any, array: Any, position: Any, stride: Any) -> Any:
+    """Load eight elements that lie ``stride`` apart."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        step = arguments[2]
+        span = builder.add(builder.mul(step, step.type(LANES - 1)), step.type(1))
+        first = _address(context, builder, signature, arguments, span)
+        result = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+        for lane in range(LANES):
+            element = builder.load(builder.gep(first, [builder.mul(step, step.type(lane))]))
+            result = builder.insert_element(result, element, _INT32(lane))
+        return result
+
+    return Vector(array.dtype)(array, position, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, position: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _vector_address(context, builder, signature, arguments, cgutils.intp_t(LANES))
+        builder.store(arguments[2], address, align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, position, Vector(array.dtype)), generate
+
+
+def _operation(result: Callable[..., Any], emit: Callable[..., Any]) -> Any:
+    """An intrinsic of one to three values, from its result type and its instructions."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return emit(builder, *arguments)
+
+    definitions = {
+        1: lambda _, a: (result(a)(a), generate),
+        2: lambda _, a, b: (result(a, b)(a, b), generate),
+        3: lambda _, a, b, c: (result(a, b, c)(a, b, c), generate),
+    }
+    return intrinsic(definitions[result.__code__.co_argcount])
+
+
+def _llvm_function(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, *arguments: Any) -> Any:
+        result = arguments[0].type
+        return _call(builder, f"llvm.{name}.{_suffix(result)}", result, arguments)
+
+    return emit
+
+
+def _converted(element: Any, cast: str) -> Callable[..., Any]:
+    def emit(builder: Any, vector: Any) -> Any:
+        target = ir.VectorType(element, LANES)
+        return vector if vector.type == target else getattr(builder, cast)(vector, target)
+
+    return emit
+
+
+def _lesser(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+
+def _greater(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+def _folded(combine: Callable[..., Any], distances: tuple[int, ...]) -> Callable[..., Any]:
+    def emit(builder: Any, vector: Any) -> Any:
+        for distance in distances:
+            partners = _lane_numbers(lane ^ distance for lane in range(LANES))
+            vector = combine(builder, vector, builder.shuffle_vector(vector, vector, partners))
+        return builder.extract_element(vector, _INT32(0))
+
+    return emit
+
+
+def _bits(builder: Any, mask: Any) -> Any:
+    return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(64))
+
+
+splat = _operation(lambda scalar: Vector(types.unliteral(scalar)), _repeat)
+widen = _operation(lambda a: Vector(types.float64), _converted(ir.DoubleType(), "fpext"))
+narrow = _operation(lambda a: Vector(types.float32), _converted(ir.FloatType(), "fptrunc"))
+select = _operation(lambda mask, a, b: a, lambda builder, *values: builder.select(*values))
+bits = _operation(lambda mask: types.int64, _bits)  # lane i of a comparison becomes bit i
+lane = _operation(lambda a, i: a.dtype, lambda builder, a, i: builder.extract_element(a, i))
+least = _operation(lambda a: a.dtype, _folded(_lesser, (4, 2, 1)))
+greatest = _operation(lambda a: a.dtype, _folded(_greater, (4, 2, 1)))
+total = _operation(lambda a: a.dtype, _folded(ir.IRBuilder.fadd, (1, 2, 4)))  # neighbours first
+lowest_bit = _operation(lambda n: n, lambda builder, n: builder.cttz(n, cgutils.false_bit))
+
+# These take scalars as well. With a NaN, minimum and maximum give their second argument.
+minimum = _operation(lambda a, b: a, _lesser)
+maximum = _operation(lambda a, b: a, _greater)
+sqrt = _operation(lambda a: a, _llvm_function("sqrt"))
+absolute = _operation(lambda a: a, _llvm_function("fabs"))
+fma = _operation(lambda a, b, c: a, _llvm_function("fma"))  # a * b + c, rounded once
+multiply_add = _operation(lambda a, b, c: a, _llvm_function("fmuladd"))  # fused if that is fast
+
+
+def _define_operator(symbol: Any, emit: Callable[..., Any], *, compares: bool = False) -> None:
+    @type_callable(symbol)
+    def result_type(context: Any) -> Any:
+        def typer(a: Any, b: Any) -> Any:
+            if isinstance(a, Vector) and a == b:
+                return Vector(types.boolean) if compares else a
+            return None
+
+        return typer
+
+    @lower_builtin(symbol, Vector, Vector)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return emit(builder, *arguments)
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        is_integer = isinstance(a.type.element, ir.IntType)
+        return (builder.icmp_signed if is_integer else builder.fcmp_ordered)(symbol, a, b)
+
+    return emit
+
+
+_define_operator(operator.add, ir.IRBuilder.fadd)
+_define_operator(operator.sub, ir.IRBuilder.fsub)
+_define_operator(operator.mul, ir.IRBuilder.fmul)
+_define_operator(operator.lt, _comparison("<"), compares=True)
+_define_operator(operator.le, _comparison("<="), compares=True)
+_define_operator(operator.eq, _comparison("=="), compares=True)
