@@ -1,6 +1,8 @@
 """Temporary folders that go away, even after the process that made them was killed."""
 
 import contextlib
+import errno
+import math
 import os
 import shutil
 import tempfile
@@ -8,6 +10,10 @@ import uuid
 import weakref
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
+
+from .mapping import map_file
 
 _PREFIX = "covermeans-scratch-"
 
@@ -36,6 +42,29 @@ class ScratchDir:
         lock.acquire()
         self._finalizer = weakref.finalize(self, _remove, self.path, lock, os.getpid())
         self.path.mkdir(mode=0o700)
+
+    def new_array(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        """A mapped array of zeros. It keeps the folder alive, and its file goes when it does."""
+        n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+        path = self.path / uuid.uuid4().hex
+        # Claim the space now: a write to a map on a full disk kills the process.
+        if n_bytes > (free := shutil.disk_usage(self.path).free):
+            raise OSError(
+                errno.ENOSPC,
+                f"{n_bytes / 1e6:,.0f}MB of scratch space is needed in {self.path.parent}, which "
+                f"has {free / 1e6:,.0f}MB free. Set scratch_dir to a larger disk.",
+            )
+        with open(path, "wb") as file:
+            file.truncate(n_bytes)
+            if n_bytes and hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, n_bytes)
+        array = map_file(path, dtype, shape, writable=True)
+        weakref.finalize(array, self._delete, path)
+        return array
+
+    def _delete(self, path: Path) -> None:
+        with contextlib.suppress(OSError):
+            path.unlink()
 
     def close(self) -> None:
         self._finalizer()

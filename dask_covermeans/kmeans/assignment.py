@@ -1,0 +1,143 @@
+"""Labels, and the cluster sums that follow them. Every strategy changes labels through here."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..runtime import simd
+from ..runtime.arithmetic import (
+    add_exactly,
+    load_features,
+    multiply_exactly,
+    squared_distance,
+    whole_vectors,
+)
+from ..runtime.jit import inline, subroutine
+from ..runtime.simd import LANES, load, splat, store
+from ..tree.aggregate import weight_of_point
+from ..tree.arrays import TreeArrays
+from .workspace import Workspace
+
+UNASSIGNED = -1
+CHANGES, DISTANCES = range(2)  # positions in Assignment.counters
+
+
+class Assignment(NamedTuple):
+    labels: np.ndarray  # (n_samples,) int32 in tree order, always up to date
+    sums: np.ndarray  # (k, 2, whole vectors): weighted sums in two parts, as in the tree
+    weights: np.ndarray  # (k, 2)
+    removed: np.ndarray  # (k, 2): the size of the sums, and the weight, taken out since a recount
+    counters: np.ndarray
+
+
+class Strategy(Protocol):
+    def assign(self, centers: np.ndarray, movement: np.ndarray) -> None:
+        """Label every point with its nearest centre.
+
+        ``movement`` bounds how far each centre has moved since the last call. It is zero only
+        for a centre that is unchanged, and infinite on the first call of a run.
+        """
+
+
+def empty_assignment(workspace: Workspace, n_clusters: int) -> Assignment:
+    n_samples, n_features = workspace.tree.points.shape
+    return Assignment(
+        labels=workspace.allocate((n_samples,), np.int32, fill=UNASSIGNED),
+        sums=np.zeros((n_clusters, 2, whole_vectors(n_features))),
+        weights=np.zeros((n_clusters, 2)),
+        removed=np.zeros((n_clusters, 2)),
+        counters=np.zeros(2, np.int64),
+    )
+
+
+@inline
+def _add_vector(sums: np.ndarray, cluster: int, feature: int, values: object, rest: object) -> None:
+    first = cluster * 2 * sums.shape[2] + feature
+    second = first + sums.shape[2]
+    leading, remainder = add_exactly(load(sums, first), load(sums, second), values, rest)
+    store(sums, first, leading)
+    store(sums, second, remainder)
+
+
+@inline
+def _move_vector(
+    sums: np.ndarray, old: int, new: int, feature: int, values: object, rest: object
+) -> float:
+    _add_vector(sums, new, feature, values, rest)
+    if old == UNASSIGNED:
+        return 0.0
+    _add_vector(sums, old, feature, splat(0.0) - values, splat(0.0) - rest)
+    return simd.greatest(simd.absolute(values))
+
+
+@inline
+def _move_weight(
+    state: Assignment, old: int, new: int, weight: float, rest: float, size: float
+) -> None:
+    weights = state.weights
+    weights[new, 0], weights[new, 1] = add_exactly(weights[new, 0], weights[new, 1], weight, rest)
+    if old != UNASSIGNED:
+        weights[old, 0], weights[old, 1] = add_exactly(
+            weights[old, 0], weights[old, 1], -weight, -rest
+        )
+        state.removed[old, 0] += size
+        state.removed[old, 1] += weight
+    state.counters[CHANGES] += 1
+
+
+@subroutine
+def move_point(tree: TreeArrays, state: Assignment, point: int, old: int, new: int) -> None:
+    """Move a point's share of the sums from one cluster, if any, to another."""
+    n_features = tree.points.shape[1]
+    weight = weight_of_point(tree, point)
+    size = 0.0
+    for feature in range(0, n_features, LANES):
+        values, rest = (
+            load_features(tree.points, point * n_features, feature, n_features),
+            splat(0.0),
+        )
+        if weight != 1.0:
+            values, rest = multiply_exactly(values, splat(weight))
+        size += _move_vector(state.sums, old, new, feature, values, rest)
+    _move_weight(state, old, new, weight, 0.0, size)
+
+
+@subroutine
+def move_node(tree: TreeArrays, state: Assignment, node: int, old: int, new: int) -> None:
+    """The same for all the points of a node at once."""
+    n_features = tree.points.shape[1]
+    first = node * 2 * (n_features + 1)
+    size = 0.0
+    for feature in range(0, n_features, LANES):
+        values = load_features(tree.sums, first, feature, n_features)
+        rest = load_features(tree.sums, first + n_features + 1, feature, n_features)
+        size += _move_vector(state.sums, old, new, feature, values, rest)
+    weight, weight_rest = tree.sums[node, 0, n_features], tree.sums[node, 1, n_features]
+    _move_weight(state, old, new, weight, weight_rest, size)
+
+
+@inline
+def set_label(tree: TreeArrays, state: Assignment, point: int, label: int) -> None:
+    old = np.int64(simd.at(state.labels, point))
+    if old != label:
+        move_point(tree, state, point, old, np.int64(label))
+        state.labels[point] = label
+
+
+@inline
+def beats(squared: float, center: int, best_squared: float, best: int) -> bool:
+    """A true tie goes to the lowest index."""
+    return squared < best_squared or (squared == best_squared and center < best)
+
+
+@subroutine
+def nearest_among(
+    points: np.ndarray, point: int, centers: np.ndarray, candidates: np.ndarray
+) -> tuple[int, float]:
+    """The exact decision between a few centres: the winner and its squared distance."""
+    best, best_squared = len(centers), np.inf
+    for candidate in candidates:
+        squared = squared_distance(points, point, centers, candidate)
+        if beats(squared, candidate, best_squared, best):
+            best, best_squared = candidate, squared
+    return best, best_squared

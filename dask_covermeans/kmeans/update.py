@@ -1,0 +1,200 @@
+"""From labels to new centres, and to the figures of a finished run."""
+
+import numpy as np
+
+from ..runtime.arithmetic import add_exactly, distance, divide_exactly, padded_up, squared_distance
+from ..runtime.jit import inline, kernel
+from ..tree.aggregate import cost_of_node, weight_of_point
+from ..tree.arrays import TreeArrays
+from .assignment import UNASSIGNED, Assignment, move_node, move_point, set_label
+from .nearest import squared_distances_to
+from .workspace import Workspace
+
+# A sum in two parts survives this much cancellation with more than float64's precision.
+_MAX_CANCELLATION = 2.0**36
+
+
+def update_centers(
+    workspace: Workspace, state: Assignment, centers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The new centres, a bound on the movement of each, and their summed squared movement."""
+    tree = workspace.tree
+    _keep_sums_precise(workspace, state)
+    empty = np.flatnonzero(state.weights[:, 0] <= 0)
+    taken = _farthest_points(workspace, state.labels, centers, len(empty)) if len(empty) else empty
+    if len(taken):
+        owners = state.labels[taken].astype(np.int64)
+        _relabel(tree, state, taken, empty)
+        _keep_sums_precise(workspace, state)
+    moved, movement = centers.copy(), np.zeros(len(centers))
+    shift = _move_to_means(state, centers, moved, movement)
+    if len(taken):
+        # To the strategies, the jump is one more movement. Labels change when they next assign.
+        _relabel(tree, state, taken, owners)
+    return moved, movement, shift
+
+
+def summarize(
+    workspace: Workspace, labels: np.ndarray, centers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each cluster's number of rows, weight and inertia. Only border leaves read their points."""
+    sizes = np.zeros(len(centers), np.int64)
+    weights, inertia = np.zeros(len(centers)), np.zeros(len(centers))
+    for first, stop in workspace.node_windows():
+        _summarize(workspace.tree, labels, centers, first, stop, sizes, weights, inertia)
+    return sizes, weights, inertia
+
+
+def mean_variance(workspace: Workspace) -> float:
+    """The scale of ``tol``. As in scikit-learn, it ignores the weights."""
+    tree = workspace.tree
+    if not len(tree.weights):
+        return float(tree.scatter[0]) / tree.points.size
+    sums = np.zeros((2, tree.points.shape[1]))
+    for start, stop in workspace.point_windows():
+        _add_moments(tree.points, start, stop, tree.routing, sums)
+    sums /= len(tree.points)
+    return float(np.maximum(sums[1] - sums[0] ** 2, 0.0).mean())
+
+
+def _keep_sums_precise(workspace: Workspace, state: Assignment) -> None:
+    """Count afresh if a cluster has lost nearly all of its weight or magnitude."""
+    if not _has_cancelled(state):
+        return
+    for array in (state.sums, state.weights, state.removed):
+        array.fill(0.0)
+    for first, stop in workspace.node_windows():
+        _recount(workspace.tree, state, first, stop)
+
+
+def _farthest_points(
+    workspace: Workspace, labels: np.ndarray, centers: np.ndarray, count: int
+) -> np.ndarray:
+    """The points farthest from their own centres, lowest input row first among equals.
+
+    A point on its centre, or of no weight, would not make a new cluster, so there may be fewer.
+    """
+    tree = workspace.tree
+    points, rows, squared = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
+    for start, stop in workspace.point_windows():
+        own = squared_distances_to(tree.points[start:stop], centers, labels[start:stop])
+        if len(tree.weights):
+            own[tree.weights[start:stop] == 0] = 0.0
+        cutoff = np.partition(own, -count)[-count] if count < len(own) else 0.0
+        far = np.flatnonzero((own >= cutoff) & (own > 0))
+        points = np.concatenate([points, start + far])
+        rows = np.concatenate([rows, tree.rows[start + far]])
+        squared = np.concatenate([squared, own[far]])
+        best = np.lexsort((rows, -squared))[:count]
+        points, rows, squared = points[best], rows[best], squared[best]
+    return points
+
+
+@kernel
+def _relabel(tree: TreeArrays, state: Assignment, points: np.ndarray, labels: np.ndarray) -> None:
+    for i in range(len(points)):
+        set_label(tree, state, points[i], labels[i])
+
+
+@kernel
+def _has_cancelled(state: Assignment) -> bool:
+    sums, weights = state.sums, state.weights
+    cancelled = False
+    for cluster in range(len(sums)):
+        size = 0.0
+        for feature in range(sums.shape[2]):
+            sums[cluster, 0, feature], sums[cluster, 1, feature] = add_exactly(
+                sums[cluster, 0, feature], 0.0, sums[cluster, 1, feature], 0.0
+            )
+            size += abs(sums[cluster, 0, feature])
+        weights[cluster, 0], weights[cluster, 1] = add_exactly(
+            weights[cluster, 0], 0.0, weights[cluster, 1], 0.0
+        )
+        cancelled |= state.removed[cluster, 0] > _MAX_CANCELLATION * size
+        cancelled |= state.removed[cluster, 1] > _MAX_CANCELLATION * weights[cluster, 0]
+    return cancelled
+
+
+@kernel
+def _move_to_means(
+    state: Assignment, centers: np.ndarray, moved: np.ndarray, movement: np.ndarray
+) -> float:
+    shift = 0.0
+    for cluster in range(len(centers)):
+        weight, weight_rest = state.weights[cluster, 0], state.weights[cluster, 1]
+        if weight <= 0.0:
+            continue
+        changed = False
+        for feature in range(centers.shape[1]):
+            mean, rest = divide_exactly(
+                state.sums[cluster, 0, feature],
+                state.sums[cluster, 1, feature],
+                weight,
+                weight_rest,
+            )
+            moved[cluster, feature] = mean + rest
+            changed |= mean + rest != centers[cluster, feature]
+        if changed:
+            step = distance(centers, cluster, moved, cluster)
+            movement[cluster] = padded_up(step)
+            shift += step * step
+    return shift
+
+
+@inline
+def _has_one_label(labels: np.ndarray) -> bool:
+    differences = 0
+    for i in range(len(labels)):
+        differences |= labels[i] ^ labels[0]
+    return differences == 0
+
+
+@kernel
+def _recount(tree: TreeArrays, state: Assignment, first: int, stop: int) -> None:
+    nowhere = np.int64(UNASSIGNED)
+    for node in range(first, stop):
+        if tree.end[node] != node + 1:
+            continue
+        if _has_one_label(state.labels[tree.start[node] : tree.stop[node]]):
+            move_node(tree, state, node, nowhere, np.int64(state.labels[tree.start[node]]))
+            continue
+        for point in range(tree.start[node], tree.stop[node]):
+            move_point(tree, state, point, nowhere, np.int64(state.labels[point]))
+
+
+@kernel
+def _summarize(
+    tree: TreeArrays,
+    labels: np.ndarray,
+    centers: np.ndarray,
+    first: int,
+    stop: int,
+    sizes: np.ndarray,
+    weights: np.ndarray,
+    inertia: np.ndarray,
+) -> None:
+    for node in range(first, stop):
+        if tree.end[node] != node + 1:
+            continue
+        if _has_one_label(labels[tree.start[node] : tree.stop[node]]):
+            label = np.int64(labels[tree.start[node]])
+            sizes[label] += tree.stop[node] - tree.start[node]
+            weights[label] += tree.sums[node, 0, centers.shape[1]]
+            inertia[label] += cost_of_node(tree.sums, tree.scatter, node, centers, label)
+            continue
+        for point in range(tree.start[node], tree.stop[node]):
+            label, weight = np.int64(labels[point]), weight_of_point(tree, point)
+            sizes[label] += 1
+            weights[label] += weight
+            inertia[label] += weight * squared_distance(tree.points, point, centers, label)
+
+
+@kernel
+def _add_moments(
+    points: np.ndarray, start: int, stop: int, routing: np.ndarray, sums: np.ndarray
+) -> None:
+    for point in range(start, stop):
+        for feature in range(points.shape[1]):
+            offset = np.float64(points[point, feature]) - routing[0, feature]
+            sums[0, feature] += offset
+            sums[1, feature] += offset * offset
