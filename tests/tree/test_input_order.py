@@ -1,0 +1,61 @@
+import copy
+import gc
+import pickle
+
+import numpy as np
+import pytest
+
+from dask_covermeans import CoverTree
+from dask_covermeans.tree.input_order import to_input_order
+from tests.tree.trees import clustered, names_in
+
+X = clustered(5000)
+X[:1500] = X[::7] = X[-3:] = np.nan
+KEPT = ~np.isnan(X[:, 0])
+LABELS = np.where(KEPT, np.arange(5000), -1).astype(np.int32)
+HELD, ONE_WINDOW, MANY_WINDOWS = 10**9, 100_000, 16_000  # memory limits
+
+
+@pytest.fixture(scope="module")
+def tree():
+    return CoverTree.build(X, nan_policy="omit")
+
+
+def labels_of(tree, limit, scratch_dir, lazy=True):
+    values = tree._arrays.rows.astype(np.int32)
+    options = {"memory_limit": limit, "scratch_dir": scratch_dir, "lazy": lazy}
+    result = to_input_order(tree, values, fill=-1, **options)
+    values[:] = 0
+    return result
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("limit", [HELD, ONE_WINDOW, MANY_WINDOWS])
+def test_values_return_to_their_rows(tree, tmp_path, limit, lazy):
+    labels = labels_of(tree, limit, tmp_path, lazy)
+    assert isinstance(labels, np.ndarray) != lazy
+    assert bool(names_in(tmp_path)) == (lazy and limit != HELD)
+    np.testing.assert_array_equal(np.asarray(labels), LABELS, strict=True)
+    points = to_input_order(
+        tree, tree._arrays.points, fill=np.nan, memory_limit=limit, scratch_dir=tmp_path, lazy=lazy
+    )
+    np.testing.assert_array_equal(np.asarray(points), X, strict=True)
+
+
+def test_the_file_lasts_as_long_as_a_derived_array(tree, tmp_path):
+    derived = copy.deepcopy(labels_of(tree, MANY_WINDOWS, tmp_path))[2000:] + 1
+    gc.collect()
+    np.testing.assert_array_equal(derived.compute(), LABELS[2000:] + 1)
+    pickled = pickle.dumps(derived)
+    np.testing.assert_array_equal(pickle.loads(pickled).compute(), LABELS[2000:] + 1)
+    del derived
+    gc.collect()
+    assert names_in(tmp_path) == []
+    with pytest.raises(FileNotFoundError, match="scratch_dir"):
+        pickle.loads(pickled).compute()
+
+
+def test_a_computed_result_is_the_callers_own(tree, tmp_path):
+    labels = labels_of(tree, HELD, tmp_path)
+    labels.compute()[:] = 0
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(labels)).compute(), LABELS)
