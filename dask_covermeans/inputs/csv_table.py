@@ -29,6 +29,8 @@ _LEAST_ROWS_TO_TRUST_A_SUM = 5
 class CsvTable(Table):
     """Rows of a text file. Titles, the header and empty rows are not rows."""
 
+    has_lines = True
+
     def __init__(
         self,
         path: str,

@@ -57,10 +57,16 @@ class Table(ABC):
     weighted : bool
     dtype : numpy.dtype
         float32 if every feature's type fits it exactly, else float64.
+    has_lines : bool
+        Whether this is a text file, whose rows stand at lines.
+    files : dict or None
+        For a folder, the number of rows in each of its files, in the order they are read.
     """
 
     n_rows: int | None = None
     dtype: np.dtype = np.dtype(np.float64)
+    has_lines = False
+    files: dict[str, int] | None = None
 
     def __init__(self, path: str, request: ColumnRequest) -> None:
         self.path = path

@@ -25,8 +25,8 @@ class ParquetTable(Table):
     def __init__(self, path: str, filesystem: Any, inner_path: str, request: ColumnRequest):
         super().__init__(path, request)
         self._filesystem = filesystem
-        self._folder = inner_path if filesystem.isdir(inner_path) else None
-        files = self._list_files(inner_path) if self._folder else [inner_path]
+        is_folder = filesystem.isdir(inner_path)
+        files = self._list_files(inner_path) if is_folder else [inner_path]
         with self._open(files[0]) as first:
             offered = _offered_columns(first.schema_arrow)
         self._choose(offered, named=True)
@@ -37,19 +37,18 @@ class ParquetTable(Table):
                 types = [self._checked_type(file, parquet.schema_arrow, n) for n in self._names]
                 self._file_rows[file] = parquet.metadata.num_rows
             fits_float32 &= all(map(_fits_float32, types[: self.n_features]))
+        if is_folder:
+            self.files = {posixpath.relpath(f, inner_path): n for f, n in self._file_rows.items()}
         self.n_rows = sum(self._file_rows.values())
         self.dtype = np.dtype(np.float32 if fits_float32 else np.float64)
 
     def origins(self) -> Iterator[dict[str, np.ndarray]]:
         file_start = 0
-        for file, n_rows in self._file_rows.items():
+        for name, n_rows in (self.files or self._file_rows).items():
             for start in range(0, n_rows, _ORIGIN_ROWS):
                 rows = file_start + np.arange(start, min(start + _ORIGIN_ROWS, n_rows))
-                if self._folder is None:
-                    yield {"row": rows}
-                else:
-                    name = np.array(posixpath.relpath(file, self._folder), dtype=object)
-                    yield {"row": rows, "file": np.full(len(rows), name)}
+                names = np.full(len(rows), np.array(name, dtype=object))
+                yield {"row": rows, "file": names} if self.files else {"row": rows}
             file_start += n_rows
 
     def _read_chosen(self) -> Iterator[np.ndarray]:

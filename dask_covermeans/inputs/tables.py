@@ -7,8 +7,6 @@ from typing import Any
 
 from .table_base import ColumnRequest, CsvOptions, Table
 
-__all__ = ["CsvOptions", "Table", "is_table", "open_table"]
-
 PARQUET_SUFFIXES = (".parquet", ".parq", ".pq")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat")
 _COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
