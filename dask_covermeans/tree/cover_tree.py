@@ -112,7 +112,7 @@ class CoverTree:
             nan_policy=nan_policy,
             feature_dim=feature_dim,
             storage_options=storage_options,
-            scratch_dir=scratch_dir,
+            scratch_dir=None if scratch_dir is None else os.fspath(scratch_dir),
         )
         build = Build(source, settings, limit, scratch_dir, progress)
         build.check_memory(source.n_rows)
@@ -246,7 +246,7 @@ class CoverTree:
         cls, build: Build, url: str, storage_options: dict[str, Any] | None, overwrite: bool
     ) -> Self:
         remote = RemoteStore(url, storage_options)
-        remote.check_replaceable(overwrite)
+        remote.check_writable(overwrite)
         with _kept_on_success(build.scratch_dir) as scratch:
             folder = _store_folder(scratch)
             build.into(folder)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..runtime.jit import kernel
-from ..runtime.simd import at
 from .split import read_only
 
 STRETCH = 1024  # values compared without a branch
@@ -20,7 +19,7 @@ def _fits_float32(values: np.ndarray) -> bool:
     for start in range(0, len(values), STRETCH):
         n_changed = 0
         for position in range(start, min(start + STRETCH, len(values))):
-            value = at(values, position)
+            value = values[np.uint64(position)]
             n_changed += np.float32(value) != value
         if n_changed:
             return False

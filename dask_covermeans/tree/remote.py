@@ -37,8 +37,14 @@ class RemoteStore:
         self._fs, root = fsspec.url_to_fs(url, **(storage_options or {}))
         self._root = root.rstrip("/")
 
-    def check_replaceable(self, overwrite: bool) -> None:
-        """Raise unless a tree may be written here."""
+    def check_writable(self, overwrite: bool) -> None:
+        """Raise now, rather than after a long build, unless a tree can be written here."""
+        self._check_replaceable(overwrite)
+        if self._read(MARKER) is None:
+            self._fs.pipe_file(self._make_parent(MARKER), b"trial")
+            self._fs.rm_file(f"{self._root}/{MARKER}")
+
+    def _check_replaceable(self, overwrite: bool) -> None:
         document = self._read(GROUP_FILE)
         if document is not None:
             is_ours = parse_attributes(document).get("kind") == KIND
@@ -48,7 +54,7 @@ class RemoteStore:
 
     def upload(self, folder: Path, overwrite: bool) -> None:
         """Copy a local store here. There is no renaming, so the group's metadata goes last."""
-        self.check_replaceable(overwrite)
+        self._check_replaceable(overwrite)
         manifest = read_manifest(folder)
         token = uuid.uuid4().hex.encode()
         self._fs.pipe_file(self._make_parent(MARKER), token)
@@ -95,7 +101,8 @@ class RemoteStore:
 
     def _make_parent(self, key: str) -> str:
         path = f"{self._root}/{key}"
-        self._fs.makedirs(path.rpartition("/")[0], exist_ok=True)
+        if not self._fs.async_impl:  # object stores have no folders, and would create a bucket
+            self._fs.makedirs(path.rpartition("/")[0], exist_ok=True)
         return path
 
 

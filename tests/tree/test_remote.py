@@ -65,6 +65,16 @@ def test_a_broken_upload_is_no_store_and_can_be_repeated(url, monkeypatch, tmp_p
     assert not MEMORY.exists(f"{url}/{remote.MARKER}")
 
 
+def test_a_place_that_cannot_be_written_is_refused_before_reading(url, monkeypatch):
+    def refuse(*arguments):
+        raise PermissionError("read-only")
+
+    MEMORY.makedirs(url)
+    monkeypatch.setattr(type(MEMORY), "pipe_file", refuse)
+    with pytest.raises(PermissionError):
+        CoverTree.build(X * np.nan, url)  # reading these rows would raise a ValueError
+
+
 def test_an_upload_that_is_overtaken_stops(url, monkeypatch):
     def start_another(file, target):
         monkeypatch.undo()
