@@ -102,9 +102,9 @@ def test_handed_over_bounds_hold_for_every_point(kind, d):
     state, bounds = empty_assignment(workspace, 30), new_point_bounds(workspace)
     CoverMeans(workspace, state).assign(centers, np.full(30, np.inf), bounds)
 
-    distances = np.sqrt(squared_distances(tree.points, centers))
-    np.testing.assert_array_equal(state.labels, distances.argmin(axis=1))
-    distances.sort(axis=1)
+    squared = squared_distances(tree.points, centers)
+    np.testing.assert_array_equal(state.labels, squared.argmin(axis=1))
+    distances = np.sort(np.sqrt(squared), axis=1)
     assert np.all(bounds.upper >= distances[:, 0])
     assert np.all(bounds.lower <= distances[:, 1])
     assert np.all(bounds.runner_up != state.labels)
