@@ -1,0 +1,189 @@
+"""Turn a piece of the input into floats, and refuse the values that k-means cannot use."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .kinds import is_instance, is_pandas_frame, is_sparse
+
+NAN_POLICIES = ("raise", "omit")
+
+# Small enough to stay in the cache between the search for its minimum and for its maximum.
+_SCAN_BYTES = 2**19
+
+
+def check_nan_policy(nan_policy: Any) -> None:
+    if not (isinstance(nan_policy, str) and nan_policy in NAN_POLICIES):
+        raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}.")
+
+
+def refuse_sparse(data: Any) -> None:
+    if is_sparse(data):
+        raise TypeError(
+            "Cannot cluster sparse input. Make it dense with X.toarray(), or first reduce it "
+            "to a few dense columns, for instance with sklearn.decomposition.TruncatedSVD."
+        )
+
+
+def float_dtype(dtype: np.dtype, name: str = "X") -> np.dtype:
+    """float32 if that holds every value of `dtype` exactly, else float64."""
+    if dtype.kind == "c":
+        raise ValueError(
+            f"Complex data not supported: {name} has dtype {dtype}. "
+            "Put the real and imaginary parts in columns of their own."
+        )
+    if dtype.kind not in "biufO":
+        raise ValueError(f"{name} must hold real numbers, but its dtype is {dtype}.")
+    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+
+
+def frame_dtype(frame: Any) -> np.dtype:
+    """The float dtype that holds every column of a pandas or Dask DataFrame."""
+    dtypes = [_column_dtype(dtype, f"Column {name!r}") for name, dtype in frame.dtypes.items()]
+    return np.result_type(np.float32, *dtypes)
+
+
+def _column_dtype(dtype: Any, name: str) -> np.dtype:
+    if is_instance(dtype, "pandas", "CategoricalDtype"):
+        return _column_dtype(dtype.categories.dtype, name)
+    if is_instance(dtype, "pandas", "SparseDtype"):
+        return _column_dtype(dtype.subtype, name)
+    plain = getattr(dtype, "numpy_dtype", dtype)  # nullable and Arrow dtypes have one
+    if not isinstance(plain, np.dtype) or plain.kind in "mMSUT":
+        raise ValueError(
+            f"{name} must hold real numbers, but its dtype is {dtype}. Leave it out or convert it."
+        )
+    return float_dtype(plain, name)
+
+
+def as_floats(piece: Any, dtype: np.dtype, name: str = "X") -> np.ndarray:
+    """A C-contiguous, native array in which missing values are NaN. Copies only if it must."""
+    refuse_sparse(piece)
+    if is_pandas_frame(piece):
+        return _frame_as_floats(piece, dtype)
+    if is_instance(piece, "pandas", "Series"):
+        return _series_as_floats(piece, dtype, name)
+    if isinstance(piece, np.ma.MaskedArray):
+        floats = as_floats(piece.filled(0), dtype, name)
+        return np.where(np.ma.getmaskarray(piece), np.nan, floats)
+    piece = np.asarray(piece)
+    float_dtype(piece.dtype, name)
+    try:
+        with np.errstate(over="ignore"):  # a long double that overflows is reported as infinite
+            floats = np.require(piece, dtype, ["C_CONTIGUOUS", "ALIGNED"])
+    except TypeError as error:
+        raise TypeError(f"{name} must hold real numbers: {error}") from None
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must hold real numbers: {error}") from None
+    if piece.dtype.kind in "iu" and piece.dtype.itemsize == 8:
+        _refuse_rounded_integers(piece, floats, name)
+    return floats
+
+
+def _frame_as_floats(frame: Any, dtype: np.dtype) -> np.ndarray:
+    if all(isinstance(each, np.dtype) and each.kind == "f" for each in frame.dtypes):
+        return as_floats(frame.to_numpy(), dtype)
+    floats = np.empty(frame.shape, dtype)
+    for index, (name, column) in enumerate(frame.items()):
+        floats[:, index] = _series_as_floats(column, dtype, f"Column {name!r}")
+    return floats
+
+
+def _series_as_floats(series: Any, dtype: np.dtype, name: str) -> np.ndarray:
+    # Without the missing cells, a nullable column converts to its own NumPy dtype, unrounded.
+    present = series.notna().to_numpy()
+    if present.all():
+        return as_floats(series.to_numpy(), dtype, name)
+    floats = np.full(len(series), np.nan, dtype)
+    floats[present] = as_floats(series[present].to_numpy(), dtype, name)
+    return floats
+
+
+def _refuse_rounded_integers(integers: np.ndarray, floats: np.ndarray, name: str) -> None:
+    if largest_magnitude(floats) < 2**53:
+        return
+    fits = floats < float(np.iinfo(integers.dtype).max)
+    rounded = np.where(fits, floats, 0).astype(integers.dtype) != integers
+    if rounded.any():
+        raise ValueError(
+            f"{name} holds the integer {integers[rounded][0]}, which float64 would round. "
+            "Subtract an offset, or accept the rounding with .astype('float64')."
+        )
+
+
+def largest_magnitude(floats: np.ndarray) -> float:
+    """The largest absolute value, or NaN if there is one, in one pass with no temporary array."""
+    flat = floats.reshape(-1)
+    step = _SCAN_BYTES // flat.itemsize
+    largest = 0.0
+    for start in range(0, len(flat), step):
+        part = flat[start : start + step]
+        low, high = float(part.min()), float(part.max())
+        if math.isnan(high):
+            return high
+        largest = max(largest, -low, high)
+    return largest
+
+
+def magnitude_limit(n_features: int) -> float:
+    """Up to this absolute value, no squared distance overflows."""
+    return 2.0**510 / math.sqrt(n_features)
+
+
+def screen_points(
+    points: np.ndarray, nan_policy: str, name_row: Callable[[int], str]
+) -> tuple[np.ndarray, np.ndarray | None, float]:
+    """Check every value, and leave out the rows that `nan_policy` omits.
+
+    Returns the rows that stay, their positions in `points` (None if all stay) and their largest
+    absolute value. `name_row` says where a position is in the input, for error messages.
+    """
+    kept = None
+    largest = largest_magnitude(points)
+    if math.isnan(largest) and nan_policy == "omit":
+        kept = np.flatnonzero(~np.isnan(points).any(axis=1))
+        points = points[kept]
+        largest = largest_magnitude(points)
+    limit = magnitude_limit(points.shape[1])
+    if not largest <= limit:
+        usable = np.abs(points) <= np.float64(limit)
+        row, column = divmod(int(usable.argmin()), points.shape[1])
+        place = f"{name_row(row if kept is None else int(kept[row]))}, column {column}"
+        raise ValueError(_describe_bad_value(float(points[row, column]), place, limit))
+    return points, kept, largest
+
+
+def _describe_bad_value(value: float, place: str, limit: float) -> str:
+    if math.isnan(value):
+        return (
+            f"The input contains NaN (a missing value) at {place}. "
+            "Use nan_policy='omit' to leave such rows out."
+        )
+    if math.isinf(value):
+        return f"The input contains infinity at {place}."
+    return (
+        f"The value {value:.3g} at {place} is too large: beyond {limit:.3g}, squared distances "
+        "overflow float64. Scale the data down."
+    )
+
+
+def check_weights(weights: np.ndarray, rows: np.ndarray) -> None:
+    usable = (weights >= 0) & (weights < np.inf)
+    if not usable.all():
+        first = usable.argmin()
+        raise ValueError(
+            "sample_weight must be finite and not negative, "
+            f"but it is {weights[first]} at row {rows[first]}."
+        )
+
+
+def check_sums_fit(total_weight: float, largest: float, n_features: int) -> None:
+    """Refuse data whose inertia could overflow although each squared distance is finite."""
+    if not math.isfinite(total_weight * (4 * n_features * largest * largest)):
+        raise ValueError(
+            f"The values (up to {largest:.3g}) and their total weight ({total_weight:.3g}) are "
+            "too large: sums of squared distances overflow float64. Scale the data or the "
+            "weights down."
+        )
