@@ -33,6 +33,7 @@ class RunResult:
     cluster_sizes: np.ndarray
     cluster_weights: np.ndarray
     cluster_inertia: np.ndarray
+    cluster_means: np.ndarray  # differ from the centres if the run stopped before it settled
     seed: int
     seconds: float
     seeding_seconds: float

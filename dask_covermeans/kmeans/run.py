@@ -16,7 +16,7 @@ from .hamerly import EXPONION, HAMERLY, SHALLOT, TwoBounds
 from .lloyd import Lloyd
 from .options import RunOptions, RunResult
 from .seeding import seed_centers
-from .update import mean_variance, summarize, update_centers
+from .update import cluster_means, mean_variance, summarize, update_centers
 from .workspace import Workspace
 
 
@@ -35,11 +35,13 @@ def run_kmeans(tree: TreeArrays, options: RunOptions, seed: int) -> tuple[RunRes
     centers = seed_centers(tree, options, seed)
     seeded = time.perf_counter()
     workspace = Workspace(tree, options)
+    state = empty_assignment(workspace, len(centers))
     try:
         with progress_bar("Iterating", options.max_iter, options.progress, "iterations") as bar:
-            for step in _iterate(workspace, centers, options):  # noqa: B007 (the last is kept)
+            for step in _iterate(workspace, state, centers, options):  # noqa: B007 (the last is kept)
                 bar.update(1)
         sizes, weights, inertia = summarize(workspace, step.labels, step.centers)
+        means = cluster_means(workspace, state, step.centers)
     finally:
         workspace.release()
     result = RunResult(
@@ -50,6 +52,7 @@ def run_kmeans(tree: TreeArrays, options: RunOptions, seed: int) -> tuple[RunRes
         cluster_sizes=sizes,
         cluster_weights=weights,
         cluster_inertia=inertia,
+        cluster_means=means,
         seed=seed,
         seconds=time.perf_counter() - began,
         seeding_seconds=seeded - began,
@@ -59,7 +62,8 @@ def run_kmeans(tree: TreeArrays, options: RunOptions, seed: int) -> tuple[RunRes
 
 def iterate(tree: TreeArrays, centers: np.ndarray, options: RunOptions) -> Iterator[Step]:
     """Every assignment of a run from the given centres."""
-    return _iterate(Workspace(tree, options), np.array(centers, np.float64, order="C"), options)
+    workspace, centers = Workspace(tree, options), np.array(centers, np.float64, order="C")
+    return _iterate(workspace, empty_assignment(workspace, len(centers)), centers, options)
 
 
 def label_points(tree: TreeArrays, centers: np.ndarray, options: RunOptions) -> np.ndarray:
@@ -71,8 +75,9 @@ def label_points(tree: TreeArrays, centers: np.ndarray, options: RunOptions) -> 
     return state.labels
 
 
-def _iterate(workspace: Workspace, centers: np.ndarray, options: RunOptions) -> Iterator[Step]:
-    state = empty_assignment(workspace, len(centers))
+def _iterate(
+    workspace: Workspace, state: Assignment, centers: np.ndarray, options: RunOptions
+) -> Iterator[Step]:
     strategy = _strategy(workspace, state, options)
     threshold = options.tol * mean_variance(workspace) if options.tol else 0.0
     movement = np.full(len(centers), np.inf)

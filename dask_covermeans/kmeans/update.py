@@ -34,6 +34,14 @@ def update_centers(
     return moved, movement, shift
 
 
+def cluster_means(workspace: Workspace, state: Assignment, centers: np.ndarray) -> np.ndarray:
+    """The mean of each label's points, or its centre if they have no weight."""
+    _keep_sums_precise(workspace, state)
+    means = centers.copy()
+    _move_to_means(state, centers, means, np.zeros(len(centers)))
+    return means
+
+
 def summarize(
     workspace: Workspace, labels: np.ndarray, centers: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
