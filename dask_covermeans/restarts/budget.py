@@ -1,0 +1,55 @@
+"""One memory limit, shared by the runs that one process does at once."""
+
+import threading
+from dataclasses import replace
+from fractions import Fraction
+
+from ..kmeans.options import RunOptions, RunResult
+from ..kmeans.run import run_kmeans
+from ..kmeans.workspace import check_memory
+from ..runtime.memory import resolve_memory_limit
+from ..tree.arrays import TreeArrays
+
+
+class SharedBudget:
+    """Gives each run an equal share of the limit. A run that needs more waits for room."""
+
+    def __init__(self) -> None:
+        self._free = Fraction(1)
+        self._changed = threading.Condition()
+        self._automatic_limit = 0
+
+    def automatic_limit(self) -> int:
+        """What "auto" means here. Measured only between runs, whose memory would count twice."""
+        with self._changed:
+            if self._free == 1 or not self._automatic_limit:
+                self._automatic_limit = resolve_memory_limit("auto")
+            return self._automatic_limit
+
+    def run(self, tree: TreeArrays, options: RunOptions, seed: int, n_threads: int) -> RunResult:
+        """Run k-means within a share of ``options.memory_limit``, and drop the labels."""
+        share = Fraction(1, _runs_at_once(tree, options, n_threads))
+        with self._changed:
+            self._changed.wait_for(lambda: self._free >= share)
+            self._free -= share
+        try:
+            return run_kmeans(tree, _within(options, share), seed)[0]
+        finally:
+            with self._changed:
+                self._free += share
+                self._changed.notify_all()
+
+
+def _runs_at_once(tree: TreeArrays, options: RunOptions, n_threads: int) -> int:
+    for n_runs in range(n_threads, 1, -1):
+        try:
+            check_memory(tree, _within(options, Fraction(1, n_runs)))
+        except ValueError:
+            continue
+        return n_runs
+    check_memory(tree, options)
+    return 1
+
+
+def _within(options: RunOptions, share: Fraction) -> RunOptions:
+    return replace(options, memory_limit=int(options.memory_limit * share))

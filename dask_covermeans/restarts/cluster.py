@@ -1,0 +1,64 @@
+"""Runs as tasks on a ``distributed`` cluster."""
+
+import os
+import uuid
+from dataclasses import replace
+from functools import partial
+from weakref import WeakKeyDictionary
+
+from distributed import Client, Worker, as_completed, get_worker
+
+from ..kmeans.options import RunOptions, RunResult
+from ..tree.cover_tree import CoverTree
+from .budget import SharedBudget
+from .local import Finished, Jobs
+from .staging import TreeReference, stage_tree
+from .transfer import TreeSender
+
+_budgets: WeakKeyDictionary[Worker, SharedBudget] = WeakKeyDictionary()
+
+
+def run_on_cluster(tree: CoverTree, jobs: Jobs, client: Client, *, auto_memory: bool) -> Finished:
+    """Yield each job's index and result as it finishes. Closing the generator cancels the rest."""
+    check_client(client)
+    # One name makes one task group, which the scheduler queues and hands out by priority.
+    name = f"kmeans-{uuid.uuid4().hex}"
+    path = None if tree._path is None else str(tree._path)
+    reference = TreeReference(tree._manifest, path, tree._url, tree._storage_options, topic=name)
+    task = partial(_run_task, reference, len(jobs), auto_memory)
+    pending = {}
+    with TreeSender(tree._arrays, reference.manifest, client, topic=name):
+        try:
+            for rank, (index, (options, seed)) in enumerate(jobs.items()):
+                key = (name, f"k={options.n_clusters}", f"seed={seed}", index)
+                pending[client.submit(task, options, seed, key=key, priority=-rank)] = index
+            for future in as_completed(list(pending), loop=client.loop):
+                result = future.result()
+                future.release()
+                yield pending.pop(future), result
+        finally:
+            for future in pending:
+                future.release()
+
+
+def check_client(client: object) -> None:
+    """Raise unless ``client`` can take tasks and be waited for."""
+    if not isinstance(client, Client):
+        raise TypeError(f"client must be a distributed.Client or None; got {client!r}")
+    if client.asynchronous:
+        raise ValueError("client is asynchronous; pass a Client made with asynchronous=False")
+    if client.status in ("closing", "closed"):
+        raise ValueError("client is closed")
+
+
+def _run_task(
+    reference: TreeReference, n_jobs: int, auto_memory: bool, options: RunOptions, seed: int
+) -> RunResult:
+    worker = get_worker()
+    if options.scratch_dir is not None and not os.path.isdir(options.scratch_dir):
+        options = replace(options, scratch_dir=None)  # a folder of the client's machine only
+    budget = _budgets.setdefault(worker, SharedBudget())
+    with stage_tree(reference, options.scratch_dir) as tree:
+        if auto_memory:
+            options = replace(options, memory_limit=budget.automatic_limit())
+        return budget.run(tree, options, seed, min(worker.state.nthreads, n_jobs))

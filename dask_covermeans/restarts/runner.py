@@ -1,0 +1,92 @@
+"""Independent k-means runs on one tree: on a cluster if there is one, else on the local cores."""
+
+import sys
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from ..kmeans.options import RunOptions
+from ..kmeans.workspace import check_memory
+from ..runtime.progress import progress_bar
+from ..tree.cover_tree import CoverTree
+from .local import Finished, Jobs, run_locally
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def run_restarts(
+    tree: CoverTree,
+    jobs: Sequence[tuple[RunOptions, int]],
+    *,
+    client: "Client | None" = None,
+    memory_limit: int | str | None = None,
+    progress: bool | None = False,
+) -> Finished:
+    """Run each (options, seed) as one single-core task, and yield (index, result) as they finish.
+
+    The runs of one process share the options' memory limit. ``memory_limit`` is that limit as the
+    user gave it: if it is "auto", each worker of a cluster finds its own.
+    """
+    if not jobs:
+        return
+    ordered = _longest_first(jobs)
+    if client is None:
+        client = _current_client()
+    worker_decides = client is not None and memory_limit == "auto"
+    if not worker_decides:
+        check_memory(tree._arrays, next(iter(ordered.values()))[0])
+    if client is None:
+        finished = run_locally(tree._arrays, ordered, _local_threads())
+    else:
+        from .cluster import run_on_cluster
+
+        finished = run_on_cluster(tree, ordered, client, auto_memory=worker_decides)
+    with closing(finished), progress_bar("Runs", len(jobs), progress, unit="runs") as bar:
+        for outcome in finished:
+            bar.update(1)
+            yield outcome
+
+
+def _longest_first(jobs: Sequence[tuple[RunOptions, int]]) -> Jobs:
+    """Large k first, so that short runs fill the gaps at the end."""
+    ranked = sorted(enumerate(jobs), key=lambda job: -job[1][0].n_clusters)
+    return {index: (replace(options, progress=False), seed) for index, (options, seed) in ranked}
+
+
+def _current_client() -> "Client | None":
+    """The client that Dask would compute with, unless this is a task on one of its workers."""
+    if "distributed" not in sys.modules or _inside_worker_task():
+        return None
+    from distributed import Client
+
+    owner = getattr(_configured_scheduler(), "__self__", None)
+    return owner if isinstance(owner, Client) else None
+
+
+def _local_threads() -> int:
+    import dask.local
+    import dask.system
+
+    # A task owns one core, and would deadlock a full cluster if it waited for other tasks.
+    if _inside_worker_task() or _configured_scheduler() is dask.local.get_sync:
+        return 1
+    return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
+
+
+def _configured_scheduler() -> object:
+    import dask.base
+
+    # With nothing configured there is no client, and asking would import `distributed`.
+    return dask.base.get_scheduler() if dask.config.get("scheduler", None) else None
+
+
+def _inside_worker_task() -> bool:
+    if "distributed" not in sys.modules:
+        return False
+    try:
+        sys.modules["distributed"].get_worker()
+    except ValueError:
+        return False
+    return True
