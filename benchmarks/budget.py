@@ -1,0 +1,129 @@
+"""Ways to time a k-means without waiting for all of a long run."""
+
+import math
+import multiprocessing
+import statistics
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+from unittest import mock
+
+import sklearn.cluster._kmeans
+
+from benchmarks.contenders import FITTERS, Fit, Fitter, Problem
+from benchmarks.datasets import sample
+from benchmarks.harness import timed
+
+N_RUNS = 3
+PROBE_ITERATIONS = (1, 4)
+# A pass over n rows costs about n * k * (d + _PAIR_OVERHEAD); a probe's pass gets _PROBE_WORK.
+_PAIR_OVERHEAD = 30
+_PROBE_WORK = 2e9
+_PROBE_ROWS_PER_CENTER = 4
+# Elkan's iterations get cheaper, so it is judged only after this many of them, or this long.
+_ELKAN_GRACE_ITERATIONS = 20
+_ELKAN_GRACE_SECONDS = 15
+
+
+@dataclass(frozen=True)
+class Timing:
+    """A duration and how it was found: "measured", "extrapolated" or "stopped" (a lower bound)."""
+
+    kind: str
+    seconds: float
+    runs: tuple[float, ...] = ()
+    fit: Fit | None = None
+
+
+def measure(
+    fitter: Fitter, problem: Problem, *, repeat_below: float = math.inf, limit: float = math.inf
+) -> Timing:
+    """The median of three runs, or one run if it is long. The first is stopped at `limit`."""
+    runs = _runs(fitter, problem, repeat_below)
+    finished = list(runs) if limit == math.inf else _collect_from_child(runs, limit)
+    if not finished:
+        return Timing("stopped", limit)
+    durations, fits = zip(*finished, strict=True)
+    return Timing("measured", statistics.median(durations), durations, fits[0])
+
+
+def _runs(fitter: Fitter, problem: Problem, repeat_below: float) -> Iterator[tuple[float, Fit]]:
+    seconds, fit = timed(lambda: fitter(problem))
+    yield seconds, fit
+    for _ in range(N_RUNS - 1 if seconds < repeat_below else 0):
+        yield timed(lambda: fitter(problem))
+
+
+def extrapolate(fitter: Fitter, problem: Problem, n_iter: int) -> Timing:
+    """The time of a method that spends the same on every row in every iteration."""
+    n_rows, n_features = problem.points.shape
+    k = len(problem.centers)
+    affordable = int(_PROBE_WORK / (k * (n_features + _PAIR_OVERHEAD)))
+    points = sample(problem.points, max(affordable, _PROBE_ROWS_PER_CENTER * k))
+    short, long = (
+        measure(fitter, Problem(points, problem.centers, max_iter), repeat_below=0)
+        for max_iter in PROBE_ITERATIONS
+    )
+    assert short.fit is not None and long.fit is not None
+    extra_iterations = long.fit.n_iter - short.fit.n_iter
+    per_iteration = long.seconds / long.fit.n_iter
+    if extra_iterations > 0 and long.seconds > short.seconds:
+        per_iteration = (long.seconds - short.seconds) / extra_iterations
+    on_sample = short.seconds + per_iteration * (n_iter - short.fit.n_iter)
+    return Timing("extrapolated", on_sample * n_rows / len(points))
+
+
+def race_elkan(problem: Problem, n_iter: int, to_beat: float, repeat_below: float) -> Timing:
+    """Time scikit-learn's Elkan, and give up once it is on course to take more than `to_beat`."""
+    # scikit-learn has no callback, so the clock is read around its private iteration function.
+    iterate = sklearn.cluster._kmeans.elkan_iter_chunked_dense
+
+    def watched_fit(problem: Problem) -> Fit:
+        start = time.perf_counter()
+        costs = []
+
+        def watched_iteration(*args: Any, **kwargs: Any) -> None:
+            costs.append(timed(lambda: iterate(*args, **kwargs))[0])
+            elapsed = time.perf_counter() - start
+            remaining = n_iter - len(costs)
+            projected = elapsed + remaining * min(costs[1:], default=0)
+            settled = len(costs) >= _ELKAN_GRACE_ITERATIONS or elapsed > _ELKAN_GRACE_SECONDS
+            if settled and projected > to_beat and remaining > n_iter / 2:
+                raise _GaveUp(projected)
+
+        name = "elkan_iter_chunked_dense"
+        with mock.patch.object(sklearn.cluster._kmeans, name, watched_iteration):
+            return FITTERS["sklearn-elkan"](problem)
+
+    try:
+        return measure(watched_fit, problem, repeat_below=repeat_below)
+    except _GaveUp as gave_up:
+        return Timing("extrapolated", gave_up.args[0])
+
+
+class _GaveUp(Exception):
+    """Carries the projected seconds out of a run."""
+
+
+def _collect_from_child(runs: Iterator[tuple[float, Fit]], limit: float) -> list[tuple[float, Fit]]:
+    """Run in a fork, which shares the data and the loaded kernels and can be killed."""
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+
+    def child() -> None:
+        sender.send("started")
+        for run in runs:
+            sender.send(run)
+        sender.send(None)
+
+    process = context.Process(target=child)
+    process.start()
+    sender.close()  # so that a child that dies raises EOFError here
+    try:
+        receiver.recv()
+        return list(iter(receiver.recv, None)) if receiver.poll(limit) else []
+    finally:
+        process.kill()
+        process.join()
+        receiver.close()
