@@ -20,7 +20,6 @@ _budgets: WeakKeyDictionary[Worker, SharedBudget] = WeakKeyDictionary()
 
 def run_on_cluster(tree: CoverTree, jobs: Jobs, client: Client, *, auto_memory: bool) -> Finished:
     """Yield each job's index and result as it finishes. Closing the generator cancels the rest."""
-    check_client(client)
     # One name makes one task group, which the scheduler queues and hands out by priority.
     name = f"kmeans-{uuid.uuid4().hex}"
     path = None if tree._path is None else str(tree._path)
@@ -39,16 +38,6 @@ def run_on_cluster(tree: CoverTree, jobs: Jobs, client: Client, *, auto_memory: 
         finally:
             for future in pending:
                 future.release()
-
-
-def check_client(client: object) -> None:
-    """Raise unless ``client`` can take tasks and be waited for."""
-    if not isinstance(client, Client):
-        raise TypeError(f"client must be a distributed.Client or None; got {client!r}")
-    if client.asynchronous:
-        raise ValueError("client is asynchronous; pass a Client made with asynchronous=False")
-    if client.status in ("closing", "closed"):
-        raise ValueError("client is closed")
 
 
 def _run_task(

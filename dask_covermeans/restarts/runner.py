@@ -29,13 +29,11 @@ def run_restarts(
     The runs of one process share the options' memory limit. ``memory_limit`` is that limit as the
     user gave it: if it is "auto", each worker of a cluster finds its own.
     """
-    if not jobs:
-        return
     ordered = _longest_first(jobs)
     if client is None:
         client = _current_client()
     worker_decides = client is not None and memory_limit == "auto"
-    if not worker_decides:
+    if ordered and not worker_decides:
         check_memory(tree._arrays, next(iter(ordered.values()))[0])
     if client is None:
         finished = run_locally(tree._arrays, ordered, _local_threads())
@@ -43,7 +41,27 @@ def run_restarts(
         from .cluster import run_on_cluster
 
         finished = run_on_cluster(tree, ordered, client, auto_memory=worker_decides)
-    with closing(finished), progress_bar("Runs", len(jobs), progress, unit="runs") as bar:
+    return _with_progress(finished, len(jobs), progress)
+
+
+def check_client(client: object) -> None:
+    """Raise unless ``client`` is None, or can take tasks and be waited for."""
+    if client is None:
+        return
+    from distributed import Client
+
+    if not isinstance(client, Client):
+        raise TypeError(f"client must be a distributed.Client or None; got {client!r}")
+    if client.asynchronous:
+        raise ValueError("client is asynchronous; pass a Client made with asynchronous=False")
+    if client.status in ("closing", "closed"):
+        raise ValueError("client is closed")
+
+
+def _with_progress(finished: Finished, n_jobs: int, progress: bool | None) -> Finished:
+    if n_jobs == 0:
+        return
+    with closing(finished), progress_bar("Runs", n_jobs, progress, unit="runs") as bar:
         for outcome in finished:
             bar.update(1)
             yield outcome

@@ -1,0 +1,174 @@
+"""The outcome of a sweep."""
+
+import copy
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
+
+from ..estimator import KMeans
+from ..kmeans.options import RunResult
+from ..tree.cover_tree import CoverTree
+from .criteria import CRITERIA, compute_criteria, criterion_column
+from .plot import plot_sweep
+from .store import SweepStore
+from .summary import RunKey, SweepSummary
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_RUN_COLUMNS = {"seed": int, "inertia": float, "n_iter": int, "n_distances": int, "seconds": float}
+_COLUMNS = {"k": int, "restart": int, **_RUN_COLUMNS, **dict.fromkeys(CRITERIA, float)}
+
+
+class SweepResult:
+    """The runs of a sweep, and the means to choose among them.
+
+    Get one from :func:`sweep` or :meth:`open`. It holds centres and statistics, never labels.
+
+    Attributes
+    ----------
+    runs : pandas.DataFrame
+        One row for each run, ordered by ``k`` and ``restart``, with its ``seed``, ``inertia``,
+        ``n_iter``, ``n_distances`` and ``seconds``; the criteria ``calinski_harabasz``, ``bic``
+        and ``davies_bouldin_rms``; and ``best``, true for the run of lowest inertia at each k.
+    """
+
+    def __init__(
+        self,
+        summary: SweepSummary,
+        runs: Iterable[tuple[RunKey, RunResult]],
+        options: dict[str, Any],
+        tree: CoverTree | None = None,
+    ) -> None:
+        self._summary = summary
+        self._options = options  # keywords of the models
+        self._tree = tree
+        self._runs: dict[RunKey, RunResult] = {}
+        rows = []
+        for key, run in runs:  # judged as they come, while later ones are still running
+            self._runs[key] = run
+            criteria = compute_criteria(run, summary.data.n_observations)
+            statistics = (getattr(run, name) for name in _RUN_COLUMNS)
+            rows.append((*key, *statistics, *(criteria[name] for name in CRITERIA)))
+        self._table = _tabulate(sorted(rows))
+        self.runs = self._table.copy()  # the user's to edit
+
+    @classmethod
+    def open(
+        cls, store: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None
+    ) -> Self:
+        """Read every run that a sweep has saved, even while it is running.
+
+        Parameters
+        ----------
+        store : path
+            The ``store`` that was given to :func:`sweep`.
+        storage_options : dict, optional
+            fsspec options for the sweep's tree, if that is in object storage.
+
+        Returns
+        -------
+        SweepResult
+        """
+        saved = SweepStore(store)
+        summary = saved.read_summary()
+        summary = replace(summary, tree_locations=list(map(saved.resolve, summary.tree_locations)))
+        runs = ((key, saved.read_run(key, summary.data.n_features)) for key in saved.saved_keys())
+        return cls(summary, runs, {**summary.input_options, "storage_options": storage_options})
+
+    def best(self, k: int | None = None, criterion: str = "calinski_harabasz") -> KMeans:
+        """The run of lowest inertia at one value of k, as a fitted model.
+
+        Parameters
+        ----------
+        k : int, optional
+            One of the sweep's values. By default ``criterion`` chooses it.
+        criterion : {"calinski_harabasz", "bic", "davies_bouldin_rms"}
+            Compares the best runs of all values of k. ``"davies_bouldin"`` means the last.
+
+        Returns
+        -------
+        KMeans
+            With ``labels_``, made now, if the tree is at hand: after :func:`sweep`, or if its
+            store still holds it. Otherwise the model lacks only ``labels_``.
+        """
+        return self._best_model(k, criterion, labels=True)
+
+    def plot(self) -> "Figure":
+        """Draw inertia, its spread over seeds, and each criterion against k. Needs matplotlib.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        self._require_runs()
+        return plot_sweep(self._table, {name: self._choose_k(name) for name in CRITERIA})
+
+    def __repr__(self) -> str:
+        return f"SweepResult(n_runs={len(self._runs)}, ks={self._ks()})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A tree in memory is as large as the data, and a temporary one does not last.
+        return {**self.__dict__, "_tree": None}
+
+    def _ks(self) -> list[int]:
+        return sorted({k for k, _ in self._runs})
+
+    def _require_runs(self) -> None:
+        if not self._runs:
+            raise ValueError("The sweep has no finished run yet. Repeat it with the same store.")
+
+    def _choose_k(self, criterion: str) -> int | None:
+        """The k that a criterion prefers, the smallest among equals. None if it has no opinion."""
+        column = criterion_column(criterion)
+        scores = self._table[self._table["best"]].set_index("k")[column].dropna()
+        if scores.empty:
+            return None
+        return int(scores.idxmax() if CRITERIA[column] else scores.idxmin())
+
+    def _best_model(
+        self, k: int | None = None, criterion: str = "calinski_harabasz", *, labels: bool
+    ) -> KMeans:
+        run = copy.deepcopy(self._best_run(k, criterion))
+        fixed = {"n_clusters": len(run.centers), "n_init": 1, "random_state": run.seed}
+        model = KMeans(**{**self._options, **self._summary.settings, **fixed})
+        if labels and (tree := self._find_tree()) is not None:
+            return model._adopt(run, tree)
+        model._keep(run, self._summary.data.feature_names)
+        return model
+
+    def _best_run(self, k: int | None, criterion: str) -> RunResult:
+        self._require_runs()
+        ks, preferred = self._ks(), self._choose_k(criterion)
+        if k is None:
+            k = ks[0] if len(ks) == 1 else preferred
+        if k is None:
+            raise ValueError(f"{criterion} is undefined at every k of the sweep, {ks}. Choose k.")
+        if k not in ks:
+            raise ValueError(f"The sweep has no run with k={k!r}. Its values of k are {ks}.")
+        restarts = self._table[self._table["best"]].set_index("k")["restart"]
+        return self._runs[k, restarts[k]]
+
+    def _find_tree(self) -> CoverTree | None:
+        if self._tree is not None:
+            return self._tree
+        storage_options = self._options.get("storage_options")
+        for location in self._summary.tree_locations:
+            with suppress(OSError, ValueError, ImportError):  # gone, damaged or out of reach
+                tree = CoverTree.open(location, storage_options=storage_options)
+                if tree._fingerprint == self._summary.data.fingerprint:
+                    self._tree = tree
+                    break
+        return self._tree
+
+
+def _tabulate(rows: list[tuple[Any, ...]]) -> "pd.DataFrame":
+    import pandas as pd
+
+    table = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
+    # A bool column also stops pandas from making floats of k and seed when it takes a row.
+    table["best"] = table.index.isin(table.groupby("k")["inertia"].idxmin())
+    return table

@@ -1,0 +1,179 @@
+"""Many values of k times many seeds, on one tree."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from itertools import chain
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from ..estimator import KMeans
+from ..kmeans.options import RunOptions, RunResult
+from ..parameters import check_enough_rows, count_restarts
+from ..restarts.runner import check_client, run_restarts
+from ..restarts.seeds import root_seed, sweep_seeds
+from ..tree.cover_tree import CoverTree
+from .result import SweepResult
+from .store import SweepStore
+from .summary import DataSummary, RunKey, SweepSummary
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def sweep(
+    X_or_tree: Any,
+    ks: int | Iterable[int],
+    *,
+    n_init: int = 10,
+    random_state: Any = None,
+    client: "Client | None" = None,
+    store: str | os.PathLike[str] | None = None,
+    sample_weight: Any = None,
+    **kmeans_options: Any,
+) -> SweepResult:
+    """Run k-means for each k and restart, as single-core Dask tasks that share one tree.
+
+    Parameters
+    ----------
+    X_or_tree : anything that ``KMeans.fit`` takes
+        Data is built into a tree once.
+    ks : int or iterable of int
+        The numbers of clusters. Order and duplicates do not matter.
+    n_init : int, default=10
+        Restarts for each k.
+    random_state : int, RandomState or Generator, optional
+        With k and the restart's number, decides each run's seed. Without it, a ``store`` that
+        exists keeps its own.
+    client : distributed.Client, optional
+        By default the current client, or with none the local cores.
+    store : path, optional
+        Where runs are saved as they finish. Runs that are already there are not repeated.
+    sample_weight : array-like of shape (n_samples,), optional
+        Non-negative weights. A tree has its own.
+    **kmeans_options
+        Other parameters of ``KMeans``, such as ``max_iter``, ``tol``, ``memory_limit`` and
+        ``progress``. ``init`` must be a name.
+
+    Returns
+    -------
+    SweepResult
+        The runs that were asked for, whatever else the store holds.
+    """
+    ks = _distinct_ks(ks)
+    model = _model_of(ks[-1], n_init, kmeans_options)
+    check_client(client)
+    saved = None if store is None else SweepStore(store)
+    earlier = saved.read_summary() if saved and saved.exists() else None
+
+    # All that can be refused without reading the data is refused before the tree is built.
+    data = model._open(X_or_tree, sample_weight)
+    options = model._run_options(data.n_features)
+    settings = _settings(options, random_state, earlier)
+    if earlier:
+        earlier.require_settings(settings)
+    if isinstance(data, CoverTree):
+        input_paths = [] if data._path is None else [data._path]
+    else:
+        input_paths = data.paths
+        check_enough_rows(data.n_rows, ks[-1])
+    tree = model._as_tree(data)
+    check_enough_rows(tree.n_samples, ks[-1])
+
+    locations = saved.locations_of(tree) if saved else []
+    input_options = {"nan_policy": model.nan_policy, "feature_dim": model.feature_dim}
+    summary = SweepSummary(DataSummary.of(tree), settings, input_options, locations)
+    jobs = _jobs(ks, count_restarts(model.init, n_init), options, settings["random_state"])
+    done = {}
+    if saved and earlier:
+        earlier.require_data(summary.data)
+        summary = replace(summary, tree_locations=locations or earlier.tree_locations)
+        done = saved.recover_runs(jobs, tree.n_features)
+
+    missing = [key for key in jobs if key not in done]
+    finished = run_restarts(
+        tree,
+        [jobs[key] for key in missing],
+        client=client,
+        memory_limit=model.memory_limit,
+        progress=model.progress,
+    )
+    if saved:
+        saved.write_summary(summary, protected=input_paths)
+    with closing(finished):
+        runs = chain(_save_each(finished, missing, saved), done.items())
+        result = SweepResult(summary, runs, kmeans_options, tree)
+    _warn_of_empty_clusters(result._runs)
+    return result
+
+
+def _distinct_ks(ks: Any) -> list[int]:
+    values = list(ks) if np.iterable(ks) and not isinstance(ks, str | bytes) else [ks]
+    if not values:
+        raise ValueError("ks holds no value of k.")
+    for k in values:
+        if isinstance(k, bool) or not isinstance(k, Integral) or int(k) < 1:
+            raise ValueError(f"Every k must be an integer of at least 1; got {k!r}.")
+    return sorted(set(map(int, values)))
+
+
+def _model_of(largest_k: int, n_init: int, kmeans_options: dict[str, Any]) -> KMeans:
+    """The estimator that checks the options and opens the data, as a single fit would."""
+    if "n_clusters" in kmeans_options:
+        raise TypeError("sweep takes the numbers of clusters as ks, not as n_clusters.")
+    model = KMeans(largest_k, n_init=n_init, **kmeans_options)
+    if not isinstance(model.init, str):
+        raise ValueError(
+            "A sweep's init must be 'k-means++' or 'random': given centres fit one k only, and "
+            "a store cannot record a function."
+        )
+    return model
+
+
+def _settings(
+    options: RunOptions, random_state: Any, earlier: SweepSummary | None
+) -> dict[str, Any]:
+    """What decides the results, besides the tree."""
+    if random_state is None and earlier:
+        random_state = earlier.settings["random_state"]
+    return {
+        "random_state": root_seed(random_state),
+        "init": options.init,
+        "max_iter": options.max_iter,
+        "tol": options.tol,
+    }
+
+
+def _jobs(
+    ks: list[int], n_init: int, options: RunOptions, root: int
+) -> dict[RunKey, tuple[RunOptions, int]]:
+    return {
+        (k, restart): (replace(options, n_clusters=k), seed)
+        for k in ks
+        for restart, seed in enumerate(sweep_seeds(root, k, n_init))
+    }
+
+
+def _save_each(
+    finished: Iterable[tuple[int, RunResult]], keys: list[RunKey], saved: SweepStore | None
+) -> Iterator[tuple[RunKey, RunResult]]:
+    for index, run in finished:
+        if saved:
+            saved.write_run(keys[index], run)
+        yield keys[index], run
+
+
+def _warn_of_empty_clusters(runs: dict[RunKey, RunResult]) -> None:
+    ks = sorted({k for (k, _), run in runs.items() if np.count_nonzero(run.cluster_weights) < k})
+    if ks:
+        warnings.warn(
+            f"Runs with k = {', '.join(map(str, ks))} found fewer distinct clusters than k. "
+            "The data may have too few distinct rows with weight.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )

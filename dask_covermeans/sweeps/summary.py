@@ -1,0 +1,85 @@
+"""What a sweep remembers besides its runs: the data it was made on, and its settings."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..tree.cover_tree import CoverTree
+from ..tree.store import windows
+
+RunKey = tuple[int, int]  # k, and the restart's number
+
+
+@dataclass(frozen=True)
+class DataSummary:
+    """Enough of a tree to recognise it, to judge runs and to predict when it is gone."""
+
+    fingerprint: str
+    n_samples: int
+    n_features: int
+    n_observations: float
+    feature_names: list[str] | None
+    base: float
+    leaf_size: int
+
+    @classmethod
+    def of(cls, tree: CoverTree) -> "DataSummary":
+        origin = tree._origin
+        return cls(
+            fingerprint=tree._fingerprint,
+            n_samples=tree.n_samples,
+            n_features=tree.n_features,
+            n_observations=_count_observations(tree),
+            feature_names=origin.feature_names,
+            base=origin.base,
+            leaf_size=origin.leaf_size,
+        )
+
+    def visible_traits(self) -> dict[str, Any]:
+        """What can explain to a user why two fingerprints differ."""
+        names = ("n_samples", "n_features", "base", "leaf_size")
+        return {name: getattr(self, name) for name in names}
+
+
+@dataclass(frozen=True)
+class SweepSummary:
+    """The description of a sweep, all of it JSON."""
+
+    data: DataSummary
+    settings: dict[str, Any]  # what decides the results: random_state, init, max_iter and tol
+    input_options: dict[str, Any]  # how the sweep's models read input: nan_policy and feature_dim
+    tree_locations: list[str]  # where to look for the tree: paths or a URL
+
+    def require_settings(self, settings: dict[str, Any]) -> None:
+        """Raise unless runs with these settings belong in this sweep."""
+        if differences := _differences(self.settings, settings):
+            raise _refusal("with other settings", differences)
+
+    def require_data(self, data: DataSummary) -> None:
+        """Raise unless runs on this data belong in this sweep."""
+        if data.fingerprint != self.data.fingerprint:
+            differences = _differences(self.data.visible_traits(), data.visible_traits())
+            cause = differences or "the rows, their order, their dtype or their weights differ"
+            raise _refusal("on other data, or another tree of it", cause)
+
+
+def _differences(stored: dict[str, Any], given: dict[str, Any]) -> str:
+    return "; ".join(
+        f"it has {name}={value!r}, not {given[name]!r}"
+        for name, value in stored.items()
+        if value != given[name]
+    )
+
+
+def _refusal(how: str, cause: str) -> ValueError:
+    return ValueError(f"The store holds a sweep made {how}: {cause}. Choose another store.")
+
+
+def _count_observations(tree: CoverTree) -> float:
+    """Weights count as repeated rows, unless they average less than 1 and so cannot be counts."""
+    arrays = tree._arrays
+    if len(arrays.weights) == 0:
+        return float(tree.n_samples)
+    n_weighted = sum(np.count_nonzero(window) for window in windows(arrays.weights))
+    return float(max(arrays.sums[0, 0, -1], n_weighted))
