@@ -10,7 +10,7 @@ from dask.highlevelgraph import HighLevelGraph
 from .graphs import stream_groups
 from .kinds import is_dask_array, is_dask_frame, is_dask_series
 from .reading import unzip
-from .values import as_floats, refuse_sparse
+from .values import FLOAT64, as_floats, refuse_sparse
 
 
 def frame_as_array(frame: Any, dtype: np.dtype) -> Any:
@@ -43,7 +43,7 @@ def stream_together(
     if not is_dask_array(data):
         data = frame_as_array(data, dtype)
     if not is_dask_array(weights):
-        weights = frame_as_array(weights, np.dtype(np.float64))
+        weights = frame_as_array(weights, FLOAT64)
     if not math.isnan(data.shape[0] + weights.shape[0]):
         weights = weights.rechunk((data.chunks[0],))
     if data.numblocks[0] != weights.numblocks[0]:
@@ -67,9 +67,12 @@ def _graph_and_groups(data: Any, weights: Any = None) -> tuple[dict, list[list]]
         graph = HighLevelGraph.merge(graph, weights.__dask_graph__())
         for group, key in zip(groups, weights.__dask_keys__(), strict=True):
             group.append(key)
-    if is_dask_array(data):
-        graph = data.__dask_optimize__(graph, groups)
-    return dict(graph), groups
+    if not is_dask_array(data):
+        return dict(graph), groups
+    optimized = dict(data.__dask_optimize__(graph, groups))
+    # The optimiser leaves out the futures of a persisted array.
+    optimized |= {key: graph[key] for group in groups for key in group if key not in optimized}
+    return optimized, groups
 
 
 def _band_bytes(data: Any) -> float:

@@ -63,7 +63,7 @@ def _is_readable(data: Any) -> bool:
 def shape_of(data: Any) -> tuple[int | None, ...]:
     """The shape, with None for a length that only reading would tell."""
     if is_open_table(data):
-        return data.n_rows, len(data.feature_names)
+        return data.n_rows, data.n_features
     if is_dask_frame(data):
         return None, len(data.columns)
     if is_dask_series(data):
@@ -97,7 +97,7 @@ def matrix_shape(data: Any) -> tuple[int | None, int]:
 def feature_names_of(data: Any) -> list[str] | None:
     """The names of the columns, if all are text."""
     if is_open_table(data):
-        names = data.feature_names
+        names = data.feature_names or []
     elif is_data_array(data):
         names = data[data.dims[-1]].to_numpy().tolist()
     else:

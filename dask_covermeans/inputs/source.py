@@ -13,6 +13,7 @@ from .kinds import (
     is_dask_frame,
     is_dask_series,
     is_data_array,
+    is_instance,
     is_pandas_frame,
     is_stored_array,
 )
@@ -26,6 +27,7 @@ from .layout import (
 from .opening import feature_names_of, is_open_table, matrix_shape, open_data, open_weights
 from .reading import read_ahead, rows_per_read, slices, unzip
 from .values import (
+    FLOAT64,
     as_floats,
     check_nan_policy,
     check_sums_fit,
@@ -35,7 +37,6 @@ from .values import (
     screen_points,
 )
 
-FLOAT64 = np.dtype(np.float64)
 NO_ROWS = "The input has no rows: found 0 sample(s) while a minimum of 1 is required."
 
 
@@ -109,7 +110,7 @@ class RowSource:
         self, points: np.ndarray, weights: np.ndarray | None, first: int
     ) -> tuple[RowBlock, float]:
         stop = first + len(points)
-        points, kept, largest = screen_points(points, self.nan_policy, lambda i: f"row {first + i}")
+        points, kept, largest = screen_points(points, self.nan_policy, "row {}".format, first)
         rows = np.arange(first, stop, dtype=np.int64) if kept is None else kept + first
         if weights is not None:
             weights = weights if kept is None else weights[kept]
@@ -160,7 +161,9 @@ class RowSource:
 
             return stream_collection(data, max_bytes, self._scratch_dir)
         if _is_in_file(data):
-            return read_ahead(slices(data, rows_per_read(data, max_bytes)))
+            pieces = slices(data, rows_per_read(data, max_bytes))
+            # A loop over an HDF5 group holds h5py's lock, so another thread would wait for ever.
+            return pieces if is_instance(data, "h5py", "Dataset") else read_ahead(pieces)
         return slices(data, n_rows)
 
 
@@ -200,7 +203,7 @@ def _is_in_file(data: Any) -> bool:
 def _points_dtype(data: Any) -> np.dtype:
     if is_pandas_frame(data) or is_dask_frame(data):
         return frame_dtype(data)
-    return float_dtype(np.dtype(getattr(data, "dtype", FLOAT64)))
+    return float_dtype(np.dtype(data.dtype))
 
 
 def open_source(

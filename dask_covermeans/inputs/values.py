@@ -8,6 +8,7 @@ import numpy as np
 
 from .kinds import is_instance, is_pandas_frame, is_sparse
 
+FLOAT64 = np.dtype(np.float64)
 NAN_POLICIES = ("raise", "omit")
 
 # Small enough to stay in the cache between the search for its minimum and for its maximum.
@@ -133,12 +134,12 @@ def magnitude_limit(n_features: int) -> float:
 
 
 def screen_points(
-    points: np.ndarray, nan_policy: str, name_row: Callable[[int], str]
+    points: np.ndarray, nan_policy: str, name_row: Callable[[int], str], first: int
 ) -> tuple[np.ndarray, np.ndarray | None, float]:
     """Check every value, and leave out the rows that `nan_policy` omits.
 
     Returns the rows that stay, their positions in `points` (None if all stay) and their largest
-    absolute value. `name_row` says where a position is in the input, for error messages.
+    absolute value. Errors call `name_row` with the number of a row, counting from `first`.
     """
     kept = None
     largest = largest_magnitude(points)
@@ -150,7 +151,7 @@ def screen_points(
     if not largest <= limit:
         usable = np.abs(points) <= np.float64(limit)
         row, column = divmod(int(usable.argmin()), points.shape[1])
-        place = f"{name_row(row if kept is None else int(kept[row]))}, column {column}"
+        place = f"{name_row(first + (row if kept is None else int(kept[row])))}, column {column}"
         raise ValueError(_describe_bad_value(float(points[row, column]), place, limit))
     return points, kept, largest
 
