@@ -1,0 +1,318 @@
+"""Sweeps on one shared LocalCluster of two worker processes."""
+
+import gc
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import dask
+import numpy as np
+import pytest
+import zarr
+from distributed import Client, LocalCluster, WorkerPlugin
+
+from dask_covermeans import CoverTree, KMeans, SweepResult, sweep
+from dask_covermeans.restarts import budget, staging, transfer
+from tests.sweeps.helpers import assert_same_sweep, blobs
+
+KS = [2, 4, 9, 30]
+SETTINGS = {"n_init": 3, "random_state": 0}
+WORKER_LIMIT = 2 * 10**9
+
+
+@pytest.fixture(scope="module")
+def worker_scratch(tmp_path_factory):
+    return tmp_path_factory.mktemp("workers")
+
+
+@pytest.fixture(scope="module")
+def cluster(worker_scratch):
+    serial(blobs())  # compiles once, rather than in each worker
+    with dask.config.set({"temporary-directory": str(worker_scratch)}):
+        cluster = LocalCluster(
+            n_workers=2,
+            threads_per_worker=2,
+            memory_limit=WORKER_LIMIT,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            worker_dashboard_address="127.0.0.1:0",
+            env={"AWS_EC2_METADATA_DISABLED": "true"},
+        )
+    with cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=60)
+        yield client
+
+
+@pytest.fixture
+def X(request):
+    """Other rows for each test, so that none finds a copy that an earlier one left."""
+    return blobs(seed=list(request.node.name.encode()))
+
+
+@pytest.fixture
+def sent(monkeypatch):
+    """The size of every piece of a tree that the client sends."""
+    sizes, read = [], transfer.TreeSender._read
+
+    def counted(self, piece):
+        data = read(self, piece)
+        sizes.append(len(data))
+        return data
+
+    monkeypatch.setattr(transfer.TreeSender, "_read", counted)
+    return sizes
+
+
+def serial(X, ks=KS):
+    with dask.config.set(scheduler="synchronous"):
+        return sweep(X, ks, **SETTINGS)
+
+
+def copies(folder, tree):
+    """The file of points in each worker's copy of a tree."""
+    return list(folder.glob(f"*/tree-{tree._fingerprint}/points/c/0/0"))
+
+
+def n_bytes(tree):
+    return sum(array.nbytes for array in tree._arrays)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def set_on_worker(module, name, value):
+    __import__(module)
+    setattr(sys.modules[module], name, value)
+
+
+def test_serial_threaded_and_distributed_agree(client, X, tmp_path, worker_scratch, sent):
+    tree = CoverTree.build(X, tmp_path / "tree")
+    expected = serial(tree)
+    with dask.config.set(scheduler="threads", num_workers=3):
+        assert_same_sweep(sweep(tree, KS, **SETTINGS), expected)
+    assert_same_sweep(sweep(tree, KS, client=client, **SETTINGS), expected)
+    assert not sent  # the workers saw the path, and mapped it
+    assert not copies(worker_scratch, tree)
+    wait_until(lambda: not client.cluster.scheduler.tasks)
+
+
+def test_sweep_and_kmeans_use_the_current_client(cluster, X, monkeypatch):
+    expected, model = serial(X), KMeans(9, n_init=4, random_state=0).fit(X)
+    with Client(cluster):
+        assert_same_sweep(serial(X), expected)
+        monkeypatch.delattr(budget, "run_kmeans")  # from here on, nothing can run in this process
+        assert_same_sweep(sweep(X, KS, **SETTINGS), expected)
+        np.testing.assert_array_equal(
+            KMeans(9, n_init=4, random_state=0).fit_predict(X), model.labels_
+        )
+
+
+def test_restarts_inside_a_task_stay_in_that_task(client, X):
+    # With every thread taken, tasks that waited for other tasks would wait for ever.
+    models = [KMeans(4, n_init=2, random_state=seed) for seed in range(4)]
+    futures = [client.submit(model.fit, X, pure=False) for model in models]
+    for future, model in zip(futures, models, strict=True):
+        assert future.result(timeout=60).inertia_ == model.fit(X).inertia_
+
+
+def record_limits():
+    def recorded(tree, options, seed):
+        recorded.limits.append(options.memory_limit)
+        return recorded.original(tree, options, seed)
+
+    recorded.limits, recorded.original = [], budget.run_kmeans
+    budget.run_kmeans = recorded
+
+
+def recorded_limits():
+    recorded, budget.run_kmeans = budget.run_kmeans, budget.run_kmeans.original
+    return recorded.limits
+
+
+@pytest.mark.parametrize(
+    ("limit", "least", "most"), [("auto", 5e7, 0.6 * WORKER_LIMIT / 2), ("80MB", 4e7, 4e7)]
+)
+def test_the_threads_of_a_worker_share_its_limit(client, X, limit, least, most):
+    client.run(record_limits)
+    sweep(X, KS, client=client, memory_limit=limit, **SETTINGS)
+    limits = [limit for limits in client.run(recorded_limits).values() for limit in limits]
+    assert len(limits) == 12
+    assert least <= min(limits) <= max(limits) <= most
+
+
+def test_workers_that_cannot_see_the_path_share_one_copy(client, tmp_path, worker_scratch, sent):
+    X = blobs(9000, n_features=64)
+    tree = CoverTree.build(X, tmp_path / "tree", sample_weight=np.linspace(1, 2, len(X)))
+    (tmp_path / "tree").rename(tmp_path / "hidden")
+    for ks in ([2, 4], [3]):
+        assert_same_sweep(sweep(tree, ks, client=client, **SETTINGS), serial(tree, ks))
+    assert sum(sent) == n_bytes(tree)
+    assert max(sent) == transfer.PIECE_BYTES < X.nbytes
+    assert len({file.stat().st_ino for file in copies(worker_scratch, tree)}) == 1
+
+
+def test_another_tree_at_the_same_path_is_not_mistaken_for_it(client, X, tmp_path):
+    old = CoverTree.build(X, tmp_path / "tree")
+    sweep(old, KS, client=client, **SETTINGS)
+    new = CoverTree.build(2 * X, tmp_path / "tree", overwrite=True)
+    assert_same_sweep(sweep(new, KS, client=client, **SETTINGS), serial(2 * X))
+    assert_same_sweep(sweep(old, KS, client=client, **SETTINGS), serial(X))
+
+
+def test_a_damaged_copy_is_refused_and_removed(client, X, monkeypatch, worker_scratch):
+    tree, read = CoverTree.build(X), transfer.TreeSender._read
+    with monkeypatch.context() as patch:
+        patch.setattr(transfer.TreeSender, "_read", lambda *piece: read(*piece)[::-1])
+        with pytest.raises(ValueError, match="checksum"):
+            sweep(tree, [2], n_init=1, client=client)
+    assert not copies(worker_scratch, tree)
+    assert not list(worker_scratch.glob("*/incoming"))
+    assert_same_sweep(sweep(tree, KS, client=client, **SETTINGS), serial(X))
+
+
+def test_an_idle_copy_is_removed(client, X, worker_scratch):
+    tree = CoverTree.build(X)
+    client.run(set_on_worker, staging.__name__, "KEEP_SECONDS", 2)
+    try:
+        sweep(tree, KS, client=client, **SETTINGS)
+    finally:
+        client.run(set_on_worker, staging.__name__, "KEEP_SECONDS", staging.KEEP_SECONDS)
+    assert copies(worker_scratch, tree)
+    wait_until(lambda: not copies(worker_scratch, tree))
+
+
+def test_the_client_lets_go_of_a_temporary_tree(client, X):
+    tree = CoverTree.build(zarr.array(X))
+    path = tree._path
+    sweep(tree, [2], n_init=1, client=client)
+    del tree
+    gc.collect()
+    assert not path.exists()
+
+
+@pytest.fixture
+def s3(monkeypatch):
+    """fsspec options for a moto server on loopback, with a bucket named data."""
+    import s3fs
+    from moto.server import ThreadedMotoServer
+
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    endpoint = "http://127.0.0.1:{1}".format(*server.get_host_and_port())
+    options = {"endpoint_url": endpoint, "key": "dummy", "secret": "dummy"}
+    s3fs.S3FileSystem(**options).mkdir("data")
+    yield options
+    server.stop()
+
+
+def test_input_and_tree_on_s3(client, X, s3, tmp_path, worker_scratch, sent):
+    zarr.create_array("s3://data/points.zarr", data=X, chunks=(500, 2), storage_options=s3)
+    tree = CoverTree.build("s3://data/points.zarr", "s3://data/tree.zarr", storage_options=s3)
+    tree._path.rename(tmp_path / "hidden")  # as on another host, the client's copy is not there
+    store, expected = tmp_path / "sweep", serial(X)
+    assert_same_sweep(sweep(tree, KS, client=client, store=store, **SETTINGS), expected)
+    assert not sent
+    assert len({file.stat().st_ino for file in copies(worker_scratch, tree)}) == 1
+    assert "dummy" not in (store / "zarr.json").read_text()
+    reopened = SweepResult.open(store, storage_options=s3)
+    np.testing.assert_array_equal(reopened.best().labels_, expected.best().labels_)
+    for url in ("s3://data/points.zarr", "s3://data/tree.zarr"):
+        assert_same_sweep(sweep(url, KS, client=client, storage_options=s3, **SETTINGS), expected)
+
+
+def test_the_client_sends_a_tree_whose_url_the_workers_cannot_read(client, X, tmp_path, sent):
+    tree = CoverTree.build(X, f"memory://{tmp_path.name}/tree")  # lives in this process only
+    tree._path.rename(tmp_path / "hidden")
+    assert_same_sweep(sweep(tree, KS, client=client, **SETTINGS), serial(X))
+    assert sum(sent) == n_bytes(tree)
+
+
+DYING_CLIENT = """
+import os, signal, sys
+from distributed import Client
+from dask_covermeans import sweep
+from dask_covermeans.sweeps.store import SweepStore
+
+address, tree, store = sys.argv[1:]
+write_run = SweepStore.write_run
+
+def write_or_die(self, key, run):
+    if len(self.saved_keys()) == 5:
+        os.kill(os.getpid(), signal.SIGKILL)
+    write_run(self, key, run)
+
+SweepStore.write_run = write_or_die
+sweep(tree, {ks}, client=Client(address), store=store, **{settings})
+"""
+
+
+def test_a_killed_client_resumes(client, X, tmp_path):
+    tree, store = CoverTree.build(X, tmp_path / "tree"), tmp_path / "sweep"
+    script = DYING_CLIENT.format(ks=KS, settings=SETTINGS)
+    command = [sys.executable, "-c", script, client.scheduler.address, tree._path, store]
+    assert subprocess.run(command, timeout=120).returncode == -signal.SIGKILL
+    saved = SweepResult.open(store).runs
+    assert len(saved) == 5
+    wait_until(lambda: not client.cluster.scheduler.tasks)
+    resumed = sweep(tree, KS, client=client, store=store, **SETTINGS)
+    assert_same_sweep(resumed, serial(X))
+    assert set(saved.seconds) < set(resumed.runs.seconds)  # a repeated run would be timed anew
+
+
+class KillOneWorker(WorkerPlugin):
+    """Kills the first worker that starts a run with k=4, which is mid-sweep."""
+
+    name = "kill-one-worker"
+
+    def __init__(self, marker):
+        self.marker = marker
+
+    def transition(self, key, start, finish, **kwargs):
+        if finish == "executing" and "k=4" in key:
+            try:
+                Path(self.marker).touch(exist_ok=False)
+            except FileExistsError:
+                return
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_worker_is_killed_and_its_successor_reuses_the_copy(
+    client, X, tmp_path, worker_scratch, sent
+):
+    tree, expected = CoverTree.build(X), serial(X)
+
+    def both_have_the_copy():
+        assert_same_sweep(sweep(tree, KS, client=client, **SETTINGS), expected)
+        return len(copies(worker_scratch, tree)) == 2
+
+    wait_until(both_have_the_copy)
+    pids, links = set(client.run(os.getpid).values()), set(copies(worker_scratch, tree))
+    client.register_plugin(KillOneWorker(tmp_path / "killed"))
+    assert_same_sweep(sweep(tree, KS, client=client, **SETTINGS), expected)
+    client.unregister_worker_plugin(KillOneWorker.name)
+    client.wait_for_workers(2, timeout=60)
+    assert len(pids - set(client.run(os.getpid).values())) == 1
+    wait_until(lambda: both_have_the_copy() and set(copies(worker_scratch, tree)) != links)
+    assert sum(sent) == n_bytes(tree)
+
+
+def test_a_closed_client_is_refused(cluster, X):
+    with Client(cluster, set_as_default=False) as client:
+        pass
+    with pytest.raises(ValueError, match="closed"):
+        sweep(X, KS, client=client)
