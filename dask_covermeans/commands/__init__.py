@@ -1,1 +1,4 @@
-"""What the `covermeans` commands do, apart from parsing arguments and printing."""
+"""What the ``covermeans`` commands do.
+
+Each command is a module whose ``run(arguments)`` returns a report: a dict that JSON can hold.
+"""

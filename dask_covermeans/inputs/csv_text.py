@@ -14,7 +14,7 @@ import pyarrow.csv
 
 from .table_base import fold_name
 
-_BLOCK_CHARACTERS = 2**19
+_BLOCK_CHARACTERS = 2**18
 _LONGEST_FIELD = 2**24
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from .table_base import Column, ColumnRequest, Table, listed
 from .tables import PARQUET_SUFFIXES
 
-_BATCH_BYTES = 2**21
+_BATCH_BYTES = 2**20
 _READ_BUFFER_BYTES = 2**16  # for each column; without a buffer, a whole row group is read
 _ORIGIN_ROWS = 2**16
 

@@ -1,0 +1,123 @@
+"""A command's report as JSON for scripts, or as text for people."""
+
+import json
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+Report = dict[str, Any]
+
+_MOST_NAMES = 12
+# The entries that the text shows, in this order.
+_CAPTIONS = {
+    "path": "{kind}",
+    "n_rows": "rows",
+    "n_omitted": "rows omitted",
+    "n_features": "features",
+    "feature_names": "columns",
+    "dtype": "stored as",
+    "weighted": "weighted",
+    "n_nodes": "nodes",
+    "base": "base",
+    "leaf_size": "leaf size",
+    "n_clusters": "clusters",
+    "cluster_sizes": "cluster sizes",
+    "inertia": "inertia",
+    "n_iter": "iterations",
+    "n_distances": "distances",
+    "distances_saved": "distances saved",
+    "seed": "seed",
+    "n_runs": "runs",
+    "chosen_k": "k chosen by",
+    "seconds": "time",
+    "plot": "picture",
+    "checked": "checked, intact",
+}
+_RUN_COLUMNS = {
+    "k": "k",
+    "inertia": "inertia",
+    "calinski_harabasz": "Calinski-Harabasz",
+    "bic": "BIC",
+    "davies_bouldin_rms": "Davies-Bouldin",
+    "n_iter": "iterations",
+    "seed": "seed",
+}
+
+
+class Stopwatch:
+    """The seconds that each stage of a command took."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[name] = time.perf_counter() - start
+
+
+def as_json(report: Report) -> str:
+    return json.dumps(_finite(report), allow_nan=False)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN and no infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_text(command: str, report: Report) -> str:
+    entries = [
+        (caption.format(kind=report["kind"]), _format_entry(key, report[key]))
+        for key, caption in _CAPTIONS.items()
+        if report.get(key) is not None and (key, report[key]) != ("n_omitted", 0)
+    ]
+    width = max(len(caption) for caption, _ in entries)
+    parts = ["\n".join(f"{caption:{width}}  {text}" for caption, text in entries)]
+    if report.get("runs"):
+        parts.append(_best_runs_table(report["runs"]))
+    if command == "demo":
+        parts.insert(0, "The points are synthetic: cities of very unequal sizes, and roads.")
+        parts.append(
+            f"The points are in {report['input']}, and their tree in {report['tree']}. Try:\n"
+            f"  covermeans sweep {report['tree']} -k 10,20,50 -o sweep.zarr"
+        )
+    return "\n\n".join(parts)
+
+
+def _format_entry(key: str, value: Any) -> str:
+    match key:
+        case "feature_names":
+            return ", ".join(value[:_MOST_NAMES]) + (", ..." if value[_MOST_NAMES:] else "")
+        case "cluster_sizes":
+            return f"{min(value):,} to {max(value):,} rows"
+        case "distances_saved":
+            return f"{value:.2%} of those that Lloyd's algorithm computes"
+        case "chosen_k":
+            return ", ".join(f"{_RUN_COLUMNS[name]} {k or 'none'}" for name, k in value.items())
+        case "seconds":
+            return ", ".join(f"{stage} {seconds:.2f} s" for stage, seconds in value.items())
+        case "seed":
+            return str(value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:.7g}" if not math.isnan(value) else "-"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _best_runs_table(runs: list[dict[str, Any]]) -> str:
+    best = [run for run in runs if run["best"]]
+    columns = [
+        [title, *(_format_entry(name, run[name]) for run in best)]
+        for name, title in _RUN_COLUMNS.items()
+    ]
+    aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    rows = ("  ".join(row) for row in zip(*aligned, strict=True))
+    return "\n".join(["The run of lowest inertia at each k:", *rows])
