@@ -241,7 +241,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     def _open(self, X: Any, sample_weight: Any = None) -> RowSource | CoverTree:
         """The tree that ``X`` is or names, or else its rows, still unread."""
-        places = {"storage_options": self.storage_options, "scratch_dir": self.scratch_dir}
+        places: dict[str, Any] = {
+            "storage_options": self.storage_options,
+            "scratch_dir": self.scratch_dir,
+        }
         is_place = isinstance(X, str | os.PathLike)
         is_stored_tree = is_place and kind_at(X, self.storage_options) == TREE_KIND
         if not (is_stored_tree or isinstance(X, CoverTree)):
@@ -309,6 +312,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         self.n_distances_ = result.n_distances
         self.cluster_sizes_ = result.cluster_sizes
         self.n_features_in_ = result.centers.shape[1]
-        vars(self).pop("feature_names_in_", None)
         if feature_names is not None:
             self.feature_names_in_ = np.array(feature_names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_

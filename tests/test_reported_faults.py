@@ -51,7 +51,7 @@ def test_data_far_from_the_origin(algorithm, offset, dtype):
 
 
 def test_heavy_tails_through_empty_clusters(algorithm):
-    X = np.random.RandomState(0).randn(1200, 2) ** 7
+    X = np.random.default_rng(8).normal(size=(1200, 2)) ** 7  # a seed that empties a cluster
     _, expected = fit_like_lloyd(X, X[:100], algorithm)
     assert any(len(set(labels)) < 100 for _, labels in expected.history)
 

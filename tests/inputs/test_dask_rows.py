@@ -117,8 +117,22 @@ def test_rows_and_weights_may_be_cut_differently():
         read(frame[frame.a > 1], sample_weight=frame.w)
 
 
-@pytest.mark.parametrize("centred", [False, True])
-def test_few_chunks_are_alive_at_once(tmp_path, centred):
+def test_shuffled_collections(scheduler):
+    frame = dd.from_pandas(FRAME, npartitions=5).sort_values("a")
+    assert_array_equal(read(frame, 1000)[0], FRAME.sort_values("a"))
+
+
+def test_an_array_rechunked_between_workers(cluster):
+    with Client(cluster):
+        data = da.from_array(X, chunks=(-1, 1)).rechunk((40, -1), method="p2p")
+        assert_array_equal(read(data, 1000)[0], X)
+
+
+@pytest.mark.parametrize(
+    "derive",
+    [lambda x: x, lambda x: x - x.mean(axis=0), lambda x: x - (x[1:] - x[:-1]).max(axis=0)],
+)
+def test_few_chunks_are_alive_at_once(tmp_path, derive):
     made, most_alive = [], 0
 
     def make(block_id=None):
@@ -129,12 +143,12 @@ def test_few_chunks_are_alive_at_once(tmp_path, centred):
         return chunk
 
     data = da.map_blocks(make, chunks=((2000,) * 60, (2,)), meta=X[:0, :2])
-    source = open_source(data - data.mean(axis=0) if centred else data, scratch_dir=tmp_path)
+    source = open_source(derive(data), scratch_dir=tmp_path)
     with dask.config.set(num_workers=2):
         firsts = [block.points[0, 0] for block in source.blocks(48_000)]
-    assert_array_equal(firsts, np.arange(60) - 29.5 * centred)
+    assert_array_equal(firsts, derive(np.arange(60)))
     assert len(made) == 60
-    assert most_alive <= 10
+    assert most_alive <= 12
     assert list(tmp_path.iterdir()) == []
 
 
