@@ -9,21 +9,22 @@ from dataclasses import dataclass
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import sklearn.cluster._kmeans
 
 from benchmarks.contenders import FITTERS, Fit, Fitter, Problem
 from benchmarks.datasets import sample
 from benchmarks.harness import timed
 
-N_RUNS = 3
-PROBE_ITERATIONS = (1, 4)
+_N_RUNS = 3
+_PROBE_ITERATIONS = (1, 4)
 # A pass over n rows costs about n * k * (d + _PAIR_OVERHEAD); a probe's pass gets _PROBE_WORK.
 _PAIR_OVERHEAD = 30
 _PROBE_WORK = 2e9
 _PROBE_ROWS_PER_CENTER = 4
-# Elkan's iterations get cheaper, so it is judged only after this many of them, or this long.
-_ELKAN_GRACE_ITERATIONS = 20
-_ELKAN_GRACE_SECONDS = 15
+# Elkan's iterations get cheaper, so it is judged late, unless waiting for that is itself costly.
+_ELKAN_LATE, _ELKAN_EARLY = 20, 5  # iterations
+_ELKAN_COSTLY_SECONDS, _ELKAN_COSTLY_SHARE = 15, 0.12
 
 
 @dataclass(frozen=True)
@@ -51,20 +52,18 @@ def measure(
 def _runs(fitter: Fitter, problem: Problem, repeat_below: float) -> Iterator[tuple[float, Fit]]:
     seconds, fit = timed(lambda: fitter(problem))
     yield seconds, fit
-    for _ in range(N_RUNS - 1 if seconds < repeat_below else 0):
+    for _ in range(_N_RUNS - 1 if seconds < repeat_below else 0):
         yield timed(lambda: fitter(problem))
 
 
-def extrapolate(fitter: Fitter, problem: Problem, n_iter: int) -> Timing:
+def extrapolate(fitter: Fitter, problem: Problem, n_iter: int, *, repeat: bool = False) -> Timing:
     """The time of a method that spends the same on every row in every iteration."""
     n_rows, n_features = problem.points.shape
     k = len(problem.centers)
     affordable = int(_PROBE_WORK / (k * (n_features + _PAIR_OVERHEAD)))
     points = sample(problem.points, max(affordable, _PROBE_ROWS_PER_CENTER * k))
-    short, long = (
-        measure(fitter, Problem(points, problem.centers, max_iter), repeat_below=0)
-        for max_iter in PROBE_ITERATIONS
-    )
+    probes = (Problem(points, problem.centers, max_iter) for max_iter in _PROBE_ITERATIONS)
+    short, long = (measure(fitter, probe, repeat_below=1 if repeat else 0) for probe in probes)
     assert short.fit is not None and long.fit is not None
     extra_iterations = long.fit.n_iter - short.fit.n_iter
     per_iteration = long.seconds / long.fit.n_iter
@@ -78,19 +77,19 @@ def race_elkan(problem: Problem, n_iter: int, to_beat: float, repeat_below: floa
     """Time scikit-learn's Elkan, and give up once it is on course to take more than `to_beat`."""
     # scikit-learn has no callback, so the clock is read around its private iteration function.
     iterate = sklearn.cluster._kmeans.elkan_iter_chunked_dense
+    costly = max(_ELKAN_COSTLY_SECONDS, _ELKAN_COSTLY_SHARE * to_beat)
 
     def watched_fit(problem: Problem) -> Fit:
-        start = time.perf_counter()
-        costs = []
+        ticks = [time.perf_counter()]
 
         def watched_iteration(*args: Any, **kwargs: Any) -> None:
-            costs.append(timed(lambda: iterate(*args, **kwargs))[0])
-            elapsed = time.perf_counter() - start
-            remaining = n_iter - len(costs)
-            projected = elapsed + remaining * min(costs[1:], default=0)
-            settled = len(costs) >= _ELKAN_GRACE_ITERATIONS or elapsed > _ELKAN_GRACE_SECONDS
-            if settled and projected > to_beat and remaining > n_iter / 2:
-                raise _GaveUp(projected)
+            iterate(*args, **kwargs)
+            ticks.append(time.perf_counter())
+            done, elapsed = len(ticks) - 1, ticks[-1] - ticks[0]
+            if (_ELKAN_EARLY if elapsed > costly else _ELKAN_LATE) <= done < n_iter / 2:
+                projected = elapsed + (n_iter - done) * np.diff(ticks[-4:]).min()
+                if projected > to_beat:
+                    raise _GaveUp(projected)
 
         name = "elkan_iter_chunked_dense"
         with mock.patch.object(sklearn.cluster._kmeans, name, watched_iteration):

@@ -43,7 +43,7 @@ def run(bench: Bench) -> None:
 
 
 def _count(tree: CoverTree, centers: np.ndarray) -> Row:
-    options = {"init": centers, "tol": 0, "max_iter": MAX_ITER}
+    options: Row = {"init": centers, "tol": 0, "max_iter": MAX_ITER}
     models = {
         name: KMeans(_K, algorithm=ALGORITHMS[name], **options).fit(tree) for name in _METHODS
     }

@@ -15,8 +15,8 @@ _ROUNDING_MARGIN = 1 + 1e-12
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 _compiled = numba.njit(cache=True, **_OPTIONS)
 # Helpers do not allocate, so they need no reference counts on the arrays that they are passed.
-_HELPER_OPTIONS = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_inlined = numba.njit(forceinline=True, **_HELPER_OPTIONS)
+_BARE: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_inlined = numba.njit(forceinline=True, **_BARE, **_OPTIONS)
 
 
 class KdTree(NamedTuple):

@@ -23,7 +23,8 @@ __all__ = ["report", "run"]
 _PEERS = ("pyfuel", "dask-ml", "faiss")
 _METHODS = ("auto", "sklearn", *_PEERS, "fixed", *FIXED)
 _MAX_ITER = 100
-_SHORT_SECONDS = 2.0
+_SHORT_SECONDS, _LONG_SECONDS = 2.0, 60.0
+_NEAR_TIE = 0.9
 # When to stop a method that cannot be extrapolated: (times auto's time, but not before seconds).
 _PYFUEL_PATIENCE = (2.0, 3.0)
 _FIXED_PATIENCE = (1.2, 0.5)
@@ -123,18 +124,19 @@ class _Contest:
         self._warm_up("sklearn-lloyd")
         self._warm_up("sklearn-elkan")
         n_iter = self.reference.n_iter
-        lloyd = estimate = extrapolate(FITTERS["sklearn-lloyd"], self.problem, n_iter)
+        # The headline ratio may hang on this estimate, so its probes are repeated.
+        lloyd = estimate = extrapolate(FITTERS["sklearn-lloyd"], self.problem, n_iter, repeat=True)
         elkan_time = math.inf
         bounds_bytes = 8 * len(self.problem.points) * len(self.problem.centers)
         if bounds_bytes > 0.8 * psutil.virtual_memory().available:
             self.bench.save(self._key("sklearn-elkan"), kind="too large", bytes=bounds_bytes)
         else:
-            elkan = race_elkan(
-                self.problem, n_iter, max(estimate.seconds, self._short), self._short
-            )
+            # In a near tie both would run to the end, which only shorter runs can afford.
+            to_beat = estimate.seconds * (_NEAR_TIE if estimate.seconds > _LONG_SECONDS else 1)
+            elkan = race_elkan(self.problem, n_iter, max(to_beat, self._short), self._short)
             self._save("sklearn-elkan", elkan)
             elkan_time = elkan.seconds if elkan.kind == "measured" else math.inf
-        if estimate.seconds < max(self._short, 0.9 * elkan_time):
+        if estimate.seconds < max(self._short, _NEAR_TIE * elkan_time):
             lloyd = measure(FITTERS["sklearn-lloyd"], self.problem, repeat_below=self._short)
         self._save("sklearn-lloyd", lloyd, estimate=estimate.seconds)
 

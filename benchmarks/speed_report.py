@@ -128,7 +128,8 @@ def _fixed_table(cases: dict[Case, Cells]) -> str:
         if best is not None and _all_ran(cells, FIXED):
             ratio = cells["auto"]["seconds"] / best["seconds"]
             bound = "< " if best["kind"] == "stopped" else ""
-            outcome = f"{bound}{times(ratio)} ({verdict(ratio <= _AUTO_SLACK)})"
+            if ratio <= _AUTO_SLACK or not bound:
+                outcome = f"{bound}{times(ratio)} ({verdict(ratio <= _AUTO_SLACK)})"
         lines.append([*case, *(_cell(cells.get(name)) for name in ("auto", *FIXED)), outcome])
     return table(["data", "k", "auto", *FIXED, f"auto / best (≤ {_AUTO_SLACK})"], lines)
 
@@ -180,7 +181,7 @@ def _agreement(cases: dict[Case, Cells]) -> str:
         return text
     header = ["data", "k", "method", "compared on", "labels that differ", "inertia / ours"]
     return (
-        f"{text} The others are marked † above. One tie or near\n"
-        "tie that is rounded the other way, or another rule for empty clusters, is enough to lead\n"
-        f"a run to a different optimum.\n\n{table(header, lines)}"
+        f"{text} The others are marked † above.\n"
+        "One near tie that is rounded the other way, or another rule for empty clusters, is\n"
+        f"enough to lead a run to a different optimum.\n\n{table(header, lines)}"
     )
