@@ -23,7 +23,7 @@ from ..tree.shard import Shard, raw_bytes
 from ..tree.store import Manifest, Store
 
 PIECE_BYTES = 4 * 2**20
-ASK_AGAIN_SECONDS = 5
+ASK_AGAIN_SECONDS = 1
 GIVE_UP_SECONDS = 120
 
 
@@ -71,7 +71,6 @@ class TreeSender:
             while not receivers or not self._requests.empty():
                 address = self._requests.get()
                 if address is None:
-                    self._send(receivers, piece, None)
                     return
                 receivers.add(address)
             receivers = self._send(receivers, piece, self._read(piece))
@@ -82,9 +81,9 @@ class TreeSender:
         release_pages(array)
         return data
 
-    def _send(self, receivers: set[str], piece: Piece, data: bytes | None) -> set[str]:
+    def _send(self, receivers: set[str], piece: Piece, data: bytes) -> set[str]:
         """Returns the workers that want more. One that is dropped by a fault asks again."""
-        if not receivers or self._client.status != "running":
+        if self._client.status != "running":
             return set()
         try:
             replies = self._client.run(
@@ -105,10 +104,8 @@ class _Inbox:
         self.error: OSError | None = None
         self.done = threading.Event()
 
-    def take(self, piece: Piece, data: bytes | None) -> bool:
+    def take(self, piece: Piece, data: bytes) -> bool:
         try:
-            if data is None:
-                raise ConnectionError("the client stopped before it had sent the whole tree")
             with open(self.folder / piece.shard.key, "r+b") as file:
                 file.seek(piece.start)
                 file.write(data)
@@ -147,13 +144,17 @@ def _write_hollow_store(folder: Path, manifest: Manifest) -> None:
 
 def _wait_for(inbox: _Inbox, topic: str) -> None:
     worker = get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
     _inboxes[topic] = inbox
     try:
         while not inbox.done.is_set():
+            # Dask cannot stop a task, and this one holds the lock that the next sweep will need.
+            if task.state == "cancelled":
+                raise ConnectionError("The client stopped before it had sent the whole tree.")
             if time.monotonic() - inbox.last_arrival > GIVE_UP_SECONDS:
                 raise TimeoutError(
-                    f"worker {worker.address} cannot see the tree, and the client has sent none "
-                    f"of it for {GIVE_UP_SECONDS} s"
+                    f"Worker {worker.address} cannot see the tree, and the client has sent none "
+                    f"of it for {GIVE_UP_SECONDS} s."
                 )
             worker.log_event(topic, worker.address)
             inbox.done.wait(ASK_AGAIN_SECONDS)
@@ -163,7 +164,7 @@ def _wait_for(inbox: _Inbox, topic: str) -> None:
         raise inbox.error
 
 
-async def _deliver(topic: str, piece: Piece, data: bytes | None) -> bool:
+async def _deliver(topic: str, piece: Piece, data: bytes) -> bool:
     # This runs on the worker's event loop, which a slow disk must not hold up.
     inbox = _inboxes.get(topic)
     return inbox is not None and await asyncio.to_thread(inbox.take, piece, data)

@@ -1,6 +1,6 @@
 """The picture of a sweep: inertia, its spread over seeds, and the criteria against k."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,11 +27,8 @@ def plot_sweep(runs: "pd.DataFrame", choices: dict[str, int | None]) -> "Figure"
     except ImportError as error:
         raise ImportError("plotting needs matplotlib: pip install matplotlib") from error
 
-    figure, axes = pyplot.subplot_mosaic(
-        [["inertia"] * 3 + ["excess"] * 3, [name for name in CRITERIA for _ in range(2)]],
-        figsize=(12, 7),
-        layout="constrained",
-    )
+    panels: Any = [["inertia"] * 3 + ["excess"] * 3, [name for name in CRITERIA for _ in range(2)]]
+    figure, axes = pyplot.subplot_mosaic(panels, figsize=(12, 7), layout="constrained")
     lowest = runs.groupby("k")["inertia"].transform("min")
     runs = runs.assign(excess=100 * (runs["inertia"] / lowest.where(lowest > 0) - 1))
     _draw_runs(axes["inertia"], runs, "inertia", "Inertia")

@@ -135,10 +135,8 @@ class SweepResult:
         run = copy.deepcopy(self._best_run(k, criterion))
         fixed = {"n_clusters": len(run.centers), "n_init": 1, "random_state": run.seed}
         model = KMeans(**{**self._options, **self._summary.settings, **fixed})
-        if labels and (tree := self._find_tree()) is not None:
-            return model._adopt(run, tree)
-        model._keep(run, self._summary.data.feature_names)
-        return model
+        tree = self._find_tree() if labels else None
+        return model._adopt(run, tree, self._summary.data.feature_names)
 
     def _best_run(self, k: int | None, criterion: str) -> RunResult:
         self._require_runs()

@@ -184,6 +184,38 @@ def test_a_damaged_copy_is_refused_and_removed(client, X, monkeypatch, worker_sc
     assert_same_sweep(sweep(tree, KS, client=client, **SETTINGS), serial(X))
 
 
+def use_scratch(folder, dask_worker):
+    dask.config.set({"temporary-directory": folder.format(dask_worker.name)})
+
+
+def test_hosts_that_ask_at_different_times_each_get_a_copy(client, X, tmp_path, worker_scratch):
+    tree = CoverTree.build(X)
+    client.run(use_scratch, str(tmp_path / "host{}"))
+    try:
+        assert_same_sweep(sweep(tree, KS, client=client, **SETTINGS), serial(X))
+    finally:
+        client.run(use_scratch, str(worker_scratch))
+    files = [file for host in tmp_path.glob("host*") for file in copies(host, tree)]
+    assert len({file.stat().st_ino for file in files}) == len(files) == 2
+
+
+def test_a_sweep_interrupted_while_sending_leaves_no_task_waiting(
+    client, X, monkeypatch, worker_scratch
+):
+    def interrupt(*futures, **options):
+        wait_until(lambda: list(worker_scratch.glob("*/incoming")))
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(transfer.TreeSender, "_send", lambda *arguments: set())
+        patch.setattr("dask_covermeans.restarts.cluster.as_completed", interrupt)
+        sweep(X, KS, client=client, **SETTINGS)
+    wait_until(
+        lambda: not any(client.run(lambda dask_worker: len(dask_worker.state.tasks)).values())
+    )
+    assert not list(worker_scratch.glob("*/incoming"))
+
+
 def test_an_idle_copy_is_removed(client, X, worker_scratch):
     tree = CoverTree.build(X)
     client.run(set_on_worker, staging.__name__, "KEEP_SECONDS", 2)

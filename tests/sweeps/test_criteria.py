@@ -53,7 +53,7 @@ def test_davies_bouldin_uses_root_mean_square_distances(monkeypatch, block):
 @pytest.mark.parametrize("most", [1, 4])
 def test_integer_weights_count_as_repeated_rows(most):
     X = blobs(300)
-    weights = np.random.default_rng(0).integers(most + 1, size=len(X))
+    weights = np.random.default_rng(1).integers(most + 1, size=len(X))
     weighted, _ = best_run(X, 4, sample_weight=weights)
     repeated, _ = best_run(np.repeat(X, weights, axis=0), 4)
     assert weighted[COLUMNS].tolist() == pytest.approx(repeated[COLUMNS].tolist(), rel=1e-10)
