@@ -12,10 +12,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from distributed import Client, LocalCluster
+from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dask_covermeans import CoverTree, KMeans
+from tests.loopback import loopback_cluster
 from tests.oracle import lloyd, squared_distances
 
 RNG = np.random.default_rng(0)
@@ -204,14 +205,6 @@ def test_the_clustering_does_not_depend_on_how_it_is_computed(init, tmp_path):
     with dask.config.set(scheduler="synchronous"):
         outcomes["synchronous"] = fit(chunked(-1, 2))
     if init == "k-means++":
-        cluster = LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        )
-        with cluster, Client(cluster):
+        with loopback_cluster(2) as cluster, Client(cluster):
             outcomes["distributed"] = fit(da.from_zarr(stored))
     assert [name for name, outcome in outcomes.items() if outcome != expected] == []

@@ -2,10 +2,13 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import partial
 from typing import Any
 
 import dask
+import dask.multiprocessing
 import dask.threaded
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
@@ -42,16 +45,24 @@ def stream_groups(
         return
     n_threads = min(dask.config.get("num_workers", None) or CPU_COUNT, _MOST_LOCAL_THREADS)
     plan = Plan(graph, groups, max(n_threads, n_small, 2), on_cluster=False)
-    for outputs in read_ahead(_run_locally(plan, get, HeldLocally(max_bytes, scratch_dir))):
+    held = HeldLocally(max_bytes, scratch_dir)
+    for outputs in read_ahead(_run_locally(plan, get, n_threads, held)):
         while outputs:
             yield outputs.popleft()
 
 
-def _run_locally(plan: Plan, get: Callable, held: HeldLocally) -> Iterator[deque[list]]:
-    try:
+def _run_locally(plan: Plan, get: Callable, n_workers: int, held: HeldLocally) -> Iterator[deque]:
+    with ExitStack() as stack:
+        stack.callback(held.close)
+        if get is dask.multiprocessing.get and not dask.config.get("pool", None):
+            # Left to itself, this scheduler would start new processes for every wave.
+            start = partial(
+                dask.multiprocessing.initialize_worker_process,
+                dask.config.get("multiprocessing.initializer", None),
+            )
+            pool = ProcessPoolExecutor(n_workers, dask.multiprocessing.get_context(), start)
+            get = partial(get, pool=stack.enter_context(pool))
         yield from plan.run(get, held)
-    finally:
-        held.close()
 
 
 def _stream_from_cluster(plan: Plan, client: Any, n_per_fetch: int) -> Iterator[list]:

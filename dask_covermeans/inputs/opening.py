@@ -95,14 +95,15 @@ def matrix_shape(data: Any) -> tuple[int | None, int]:
 
 
 def feature_names_of(data: Any) -> list[str] | None:
-    """The names of the columns, if all are text."""
+    """The names of the columns, if they are distinct texts."""
     if is_open_table(data):
         names = data.feature_names or []
     elif is_data_array(data):
         names = data[data.dims[-1]].to_numpy().tolist()
     else:
         names = list(getattr(data, "columns", []))
-    return list(map(str, names)) if names and all(isinstance(name, str) for name in names) else None
+    texts = [str(name) for name in names if isinstance(name, str)]
+    return texts if 0 < len(names) == len(set(texts)) else None
 
 
 def open_weights(weights: Any, n_rows: int | None, storage_options: dict | None) -> Any:

@@ -1,3 +1,4 @@
+import os
 import threading
 import weakref
 
@@ -9,11 +10,12 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import zarr
-from distributed import Client, LocalCluster
+from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dask_covermeans.inputs.source import open_source
 from tests.inputs.reading import read
+from tests.loopback import loopback_cluster
 
 X = np.random.default_rng(0).normal(size=(240, 4))
 FRAME = pd.DataFrame(np.abs(X), columns=list("abcw"))
@@ -21,14 +23,7 @@ FRAME = pd.DataFrame(np.abs(X), columns=list("abcw"))
 
 @pytest.fixture(scope="module")
 def cluster():
-    with LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        worker_dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    ) as cluster:
+    with loopback_cluster(1) as cluster:
         yield cluster
 
 
@@ -196,6 +191,13 @@ def test_errors_of_the_graph_reach_the_caller(scheduler):
     data = da.from_array(X, chunks=50).map_blocks(lambda chunk: 1 // 0, meta=X[:0])
     with pytest.raises(ZeroDivisionError):
         read(data)
+
+
+def test_the_process_scheduler_starts_its_processes_once():
+    data = da.zeros((240, 1), chunks=40).map_blocks(lambda x: x + os.getpid(), meta=X[:0])
+    with dask.config.set(scheduler="processes", num_workers=1):
+        (pid,) = np.unique(read(data, 1000)[0])
+    assert pid != os.getpid()
 
 
 def test_masked_chunks():

@@ -134,6 +134,7 @@ def test_a_frame_of_mixed_columns():
     )
     assert open_source(frame).feature_names == ["flag", "size", "x", "count"]
     assert open_source(pd.DataFrame(X)).feature_names is None
+    assert open_source(frame[["x", "x"]]).feature_names is None
     assert_array_equal(read(frame)[0], frame.astype(float))
     assert open_source(frame[["flag", "x"]]).dtype == np.float32
 
