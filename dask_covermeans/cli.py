@@ -46,17 +46,24 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _NotePrinter()
             report = import_module(f"{__package__}.commands.{arguments.command}").run(arguments)
         _print(as_json(report) if arguments.json else as_text(arguments.command, report))
-    except KeyboardInterrupt:
-        print("covermeans: interrupted", file=sys.stderr)
-        return _INTERRUPTED
     except _OutputClosed:
         return _PIPE_CLOSED
-    except Exception as error:
+    except (Exception, KeyboardInterrupt) as error:
+        if _is_interrupt(error):
+            print("covermeans: interrupted", file=sys.stderr)
+            return _INTERRUPTED
         if arguments.traceback:
             raise
         print(f"covermeans: error: {_one_line(_explain(error))}", file=sys.stderr)
         return _FAILED
     return 0
+
+
+def _is_interrupt(error: BaseException | None) -> bool:
+    """Whether Ctrl-C caused this. Compiled code and imports wrap it in errors of their own."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    return error is not None
 
 
 class _OutputClosed(Exception):
@@ -86,7 +93,7 @@ class _NotePrinter:
             print(erase_progress_bar + line, file=sys.stderr)
 
 
-def _explain(error: Exception) -> str:
+def _explain(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     if isinstance(error, ValueError | OSError | ImportError):

@@ -9,6 +9,7 @@ import sys
 import time
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -96,6 +97,26 @@ def test_every_kind_of_input_gives_the_same_result(run):
         run.text(f"fit {name} -k 5 -o r.zarr --overwrite --memory-limit 64MB --scratch-dir s")
         np.testing.assert_array_equal(array("r.zarr/labels"), expected)
     assert not os.listdir("s")
+
+
+def test_tables_and_trees_at_urls(run, tmp_path):
+    url = f"memory://{tmp_path.name}"
+    with fsspec.open(f"{url}/x.csv.gz", "wb", compression="gzip") as file:
+        file.write(Path("x.csv").read_bytes())
+    pd.DataFrame(X, columns=["x", "y"]).to_parquet(f"{url}/x.parquet")
+    run.text(f"build {url}/x.csv.gz {url}/t.zarr")
+    run.text(f"fit {url}/t.zarr -k 3 -o r.zarr")
+    run.text(f"predict r.zarr {url}/x.parquet -o l.zarr")
+    np.testing.assert_array_equal(array("l.zarr/labels"), array("r.zarr/labels"))
+
+
+def test_a_tree_of_pixels_gives_flat_labels(run):
+    import xarray as xr
+
+    image = xr.DataArray(X.T.reshape(2, 20, 30), dims=("band", "y", "x"))
+    CoverTree.build(image, "t.zarr", feature_dim="band")
+    run.text("fit t.zarr -k 3 -o r.zarr")
+    np.testing.assert_array_equal(array("r.zarr/labels"), nearest(X, array("r.zarr/centers")))
 
 
 def test_weights_from_a_column_or_an_array(run):
@@ -219,6 +240,8 @@ def test_demo_can_be_repeated(run):
         ("fit x.csv -k 2 -o x.zarr --overwrite", "never overwritten"),
         ("build x.csv x.csv --overwrite", "overwrite or alter the input"),
         ("sweep x.csv -k 2 -o x.zarr --overwrite", "not a sweep store"),
+        ("sweep x.csv -k 2 -o s.zarr --scheduler 127.0.0.1", "not a usable address"),
+        ("fit x.zarr -k 2 -o x.csv/r.zarr", "is a file, not a folder"),
         ("predict x.zarr x.zarr -o l.zarr", "takes a result or sweep store"),
         ("info x.csv", "not a store that covermeans wrote"),
         ("info absent", "does not exist"),
@@ -272,10 +295,14 @@ def test_a_missing_matplotlib_is_found_before_the_work(run, monkeypatch):
     assert run.json("demo --rows 200")["plot"] is None
 
 
-def test_an_interrupt_while_writing_keeps_the_earlier_result(run, monkeypatch):
+@pytest.mark.parametrize("surfaces_as", [KeyboardInterrupt, SystemError])
+def test_an_interrupt_while_writing_keeps_the_earlier_result(run, monkeypatch, surfaces_as):
     def interrupted(labels):
         yield np.zeros(5)
-        raise KeyboardInterrupt
+        try:
+            raise KeyboardInterrupt
+        except KeyboardInterrupt as interrupt:
+            raise surfaces_as from interrupt
 
     run.text("fit x.zarr -k 2 -o r.zarr")
     monkeypatch.setattr(fit, "_chunks", interrupted)

@@ -62,7 +62,7 @@ def _write_points(n_rows: int) -> None:
         array = zarr.create_array(
             folder,
             shape=points.shape,
-            chunks=points.chunksize,
+            chunks=tuple(map(int, points.chunksize)),
             dtype=points.dtype,
             attributes={ATTRIBUTE: {"kind": _POINTS_KIND}},
         )

@@ -56,7 +56,8 @@ def plot_density(tree: CoverTree, model: KMeans) -> "Figure":
     axes.set_xlabel(plane.names[0], parse_math=False)
     axes.autoscale(False)
     size = float(np.clip(2000 / len(centers), 1, 40))
-    axes.scatter(*centers.T, s=size, color="black", edgecolors="white", linewidths=size / 40)
+    x, y = centers.T
+    axes.scatter(x, y, s=size, color="black", edgecolors="white", linewidths=size / 40)
     title = f"{tree.n_samples:,} rows in {len(centers):,} clusters, with their centres in black"
     n_outside = tree.n_samples - int(counts.sum())
     axes.set_title(title + (f" ({n_outside:,} rows lie outside)" if n_outside else ""), size=11)
@@ -85,7 +86,7 @@ def _choose_plane(sample: np.ndarray, names: list[str] | None) -> _Plane:
 
 
 def _bounds(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The range of the sample, less any tail that is longer than the rest is wide."""
+    """The range of the sample, with long, thin tails cut short."""
     low, high = np.quantile(sample, [_TAIL, 1 - _TAIL], axis=0)
     reach = (high - low) / 4
     low = np.maximum(sample.min(axis=0), low - reach)
@@ -150,7 +151,8 @@ def _draw_image(
     depth = np.log(np.maximum(counts, 1))
     opacity = np.ones_like(depth)
     if depth.any():
-        opacity = _FAINTEST + (1 - _FAINTEST) * depth / depth.max()
+        full = np.quantile(depth[depth > 0], 0.98)  # a few hot spots must not fade the rest
+        opacity = np.interp(depth, [0, full], [_FAINTEST, 1])
     image = (255 * np.dstack([colors, opacity * (counts > 0)])).astype(np.uint8)
     width, height = high - low
     axes.imshow(

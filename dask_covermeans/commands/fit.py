@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..estimator import KMeans
+from ..inputs.kinds import is_data_array
 from ..inputs.source import RowSource
 from ..inputs.tables import Table
 from ..parameters import check_enough_rows
@@ -95,6 +96,8 @@ def fit_into(
 
 def _chunks(labels: Any) -> Iterator[np.ndarray]:
     """The chunks of a Dask array one at a time, which keeps within the memory limit."""
+    if is_data_array(labels):  # from a tree of pixels
+        labels = labels.data.ravel()
     with progress_bar("Writing labels", len(labels), None) as bar:
         for chunk in labels.blocks:
             yield chunk.compute(scheduler="synchronous")

@@ -17,7 +17,10 @@ _CREATOR = "dask-covermeans"
 def output_path(location: str) -> Path:
     if is_url(location):
         raise ValueError(f"This output must be a local path, not the URL {location}.")
-    return local_path(location)
+    path = local_path(location)
+    if blocking := next((parent for parent in path.parents if parent.is_file()), None):
+        raise NotADirectoryError(f"Cannot write {location}: {blocking} is a file, not a folder.")
+    return path
 
 
 def store_path(location: str, advice: str = "") -> Path:
@@ -89,5 +92,5 @@ def publish_picture(
 
     with publish_file(target, is_ours=is_ours, overwrite=overwrite, protected=protected) as draft:
         yield lambda figure: figure.savefig(
-            draft, format=suffix[1:], metadata={"Creator": _CREATOR}
+            draft, format=suffix[1:], bbox_inches="tight", metadata={"Creator": _CREATOR}
         )

@@ -40,7 +40,7 @@ _RUN_COLUMNS = {
     "inertia": "inertia",
     "calinski_harabasz": "Calinski-Harabasz",
     "bic": "BIC",
-    "davies_bouldin_rms": "Davies-Bouldin",
+    "davies_bouldin_rms": "Davies-Bouldin (RMS)",
     "n_iter": "iterations",
     "seed": "seed",
 }

@@ -43,5 +43,10 @@ def _connect(address: str | None) -> Any:
     if address is None:
         return nullcontext()
     from distributed import Client
+    from distributed.comm import resolve_address
 
+    try:  # a Client that fails on its address hangs when it is collected
+        resolve_address(address)
+    except (ValueError, OSError) as error:
+        raise ValueError(f"--scheduler {address} is not a usable address: {error}") from None
     return Client(address, set_as_default=False)  # the input is read here, not on the workers

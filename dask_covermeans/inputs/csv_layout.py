@@ -10,7 +10,7 @@ from .csv_numbers import is_missing, looks_numeric
 from .csv_text import Record, Shape, read_records, wrong_field_count
 from .table_base import Column, CsvOptions, fold_name
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")  # the first of those that fit equally well wins
+_DELIMITERS = ("\t", ";", "|", ",", " ")  # the first of those that fit equally well wins
 _ROWS_TO_COMPARE = 100
 _PANDAS_INDEX = re.compile(r"Unnamed: \d+")
 
@@ -68,8 +68,13 @@ def _best_delimiter(lines: list[str]) -> str:
         shape, rows = _common_shape(records, delimiter)
         if not rows:
             return 0, False
-        above = [record for record in records if record.line < rows[0].line]
-        has_header = bool(above) and shape.fits(_header_cells(above[-1], shape))
+        # Unlike a title, a header is no farther from the first row than the second row is.
+        spacing = rows[1].line - rows[0].last_line if rows[1:] else 1
+        has_header = any(
+            0 < rows[0].line - record.last_line <= spacing
+            and shape.fits(_header_cells(record, shape))
+            for record in records
+        )
         return len(rows) + has_header, shape.n_fields > 1
 
     return max(_DELIMITERS, key=score)

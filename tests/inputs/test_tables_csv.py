@@ -110,6 +110,10 @@ def test_without_a_header_the_first_row_is_kept(table, text):
         ("x,y\n1,1\n2,2\n3,3\n", [[1, 1], [2, 2], [3, 3]]),
         ("x,2020\n1,5\n2,25\n", [[1, 5], [2, 25]]),
         ("name,x\nShell,1\nEsso,5\nTotal,2\n", [[1], [5], [2]]),
+        ("1,5|2,25\n3,5|4,5\n", [[1.5, 2.25], [3.5, 4.5]]),
+        ("Report, March\n\na;1,5\nb;2,25\n", [[1.5], [2.25]]),
+        ("tags,x\n1;2;a,5\n3;4;b,6\n", [[5], [6]]),
+        ("x,y\n\n1,5\n2,25\n", [[1, 5], [2, 25]]),
         ("7\n", [[7]]),
     ],
 )
@@ -160,6 +164,23 @@ def test_a_doubtful_file_is_refused_with_the_cause(table, text, message):
 def test_nothing_is_assumed_or_left_out_silently(table, text, message):
     with pytest.warns(TableWarning, match=message):
         points(table(text))
+
+
+def test_random_dialects_with_awkward_text(table, monkeypatch):
+    monkeypatch.setattr(csv_text, "_BLOCK_CHARACTERS", 200)
+    words = ["New York", "Route 66 West", "a, b", "x;y", "a|b", 'say "hi"', "two\nlines", ""]
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        X = (rng.normal(size=(20, 2)) * 10.0 ** rng.integers(5)).round(rng.choice([1, 2, 6]))
+        frame = pd.DataFrame(X, columns=["x", "y value"])
+        frame.insert(int(rng.integers(3)), "text", rng.choice(words, len(X)))
+        text = frame.to_csv(
+            sep=rng.choice(list(",;\t|")),
+            decimal=rng.choice(list(".,")),
+            header=rng.random() < 0.7,
+            index=False,
+        )
+        assert points(table(text)) == X.tolist(), text
 
 
 def test_options_settle_what_is_ambiguous(table):
