@@ -7,12 +7,13 @@ import numpy as np
 from ..runtime import simd
 from ..runtime.arithmetic import (
     add_exactly,
+    aligned,
     load_features,
     multiply_exactly,
     squared_distance,
     whole_vectors,
 )
-from ..runtime.jit import inline, subroutine
+from ..runtime.jit import bundle, inline, subroutine
 from ..runtime.simd import LANES, load, splat, store
 from ..tree.aggregate import weight_of_point
 from ..tree.arrays import TreeArrays
@@ -22,6 +23,7 @@ UNASSIGNED = -1
 CHANGES, DISTANCES = range(2)  # positions in Assignment.counters
 
 
+@bundle
 class Assignment(NamedTuple):
     labels: np.ndarray  # (n_samples,) int32 in tree order, always up to date
     sums: np.ndarray  # (k, 2, whole vectors): weighted sums in two parts, as in the tree
@@ -43,7 +45,7 @@ def empty_assignment(workspace: Workspace, n_clusters: int) -> Assignment:
     n_samples, n_features = workspace.tree.points.shape
     return Assignment(
         labels=workspace.allocate((n_samples,), np.int32, fill=UNASSIGNED),
-        sums=np.zeros((n_clusters, 2, whole_vectors(n_features))),
+        sums=aligned((n_clusters, 2, whole_vectors(n_features)), np.float64),
         weights=np.zeros((n_clusters, 2)),
         removed=np.zeros((n_clusters, 2)),
         counters=np.zeros(2, np.int64),
@@ -86,20 +88,23 @@ def _move_weight(
 
 
 @subroutine
-def move_point(tree: TreeArrays, state: Assignment, point: int, old: int, new: int) -> None:
-    """Move a point's share of the sums from one cluster, if any, to another."""
-    n_features = tree.points.shape[1]
-    weight = weight_of_point(tree, point)
+def _move_row(
+    points: np.ndarray, state: Assignment, point: int, weight: float, old: int, new: int
+) -> None:
+    n_features = points.shape[1]
     size = 0.0
     for feature in range(0, n_features, LANES):
-        values, rest = (
-            load_features(tree.points, point * n_features, feature, n_features),
-            splat(0.0),
-        )
+        values, rest = load_features(points, point * n_features, feature, n_features), splat(0.0)
         if weight != 1.0:
             values, rest = multiply_exactly(values, splat(weight))
         size += _move_vector(state.sums, old, new, feature, values, rest)
     _move_weight(state, old, new, weight, 0.0, size)
+
+
+@inline
+def move_point(tree: TreeArrays, state: Assignment, point: int, old: int, new: int) -> None:
+    """Move a point's share of the sums from one cluster, if any, to another."""
+    _move_row(tree.points, state, point, weight_of_point(tree, point), old, new)
 
 
 @subroutine
@@ -118,9 +123,9 @@ def move_node(tree: TreeArrays, state: Assignment, node: int, old: int, new: int
 
 @inline
 def set_label(tree: TreeArrays, state: Assignment, point: int, label: int) -> None:
-    old = np.int64(simd.at(state.labels, point))
+    old = simd.at(state.labels, point)
     if old != label:
-        move_point(tree, state, point, old, np.int64(label))
+        move_point(tree, state, point, old, label)
         state.labels[point] = label
 
 

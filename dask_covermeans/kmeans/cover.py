@@ -6,7 +6,7 @@ import numpy as np
 
 from ..runtime import simd
 from ..runtime.arithmetic import distance, padded_down, padded_up, squared_distance
-from ..runtime.jit import inline, kernel
+from ..runtime.jit import bundle, inline, kernel
 from ..tree.arrays import TreeArrays
 from ..tree.split import MAX_DEPTH
 from .assignment import DISTANCES, UNASSIGNED, Assignment, Strategy, beats, set_label
@@ -26,6 +26,7 @@ _FRAME = np.dtype(
 _NO_BOUNDS = PointBounds(np.empty(0), np.empty(0), np.empty(0, np.int32))
 
 
+@bundle
 class Walk(NamedTuple):
     cursor: np.ndarray
     frames: np.ndarray
@@ -124,9 +125,9 @@ def _drop(frame: np.void, center: int, lower: float) -> None:
 def _keep_near_bisector(walk: Walk, source: np.void, frame: np.void, radius: float) -> None:
     """Eq. 10-12: copy those candidates that may beat the first within ``radius``."""
     first, stop, kept = source["first"], source["stop"], frame["first"]
-    best, best_squared = np.int64(walk.candidates[first]), walk.squared[first]
+    best, best_squared = walk.candidates[first], walk.squared[first]
     for i in range(first, stop):
-        center, squared = np.int64(walk.candidates[i]), walk.squared[i]
+        center, squared = walk.candidates[i], walk.squared[i]
         if i > first:
             separation = _separation(walk, best, center)
             if bisector_clearance(best_squared, squared, separation, radius) > 0.0:
@@ -143,14 +144,14 @@ def _keep_near_bisector(walk: Walk, source: np.void, frame: np.void, radius: flo
 def _remeasure(
     walk: Walk, frame: np.void, points: np.ndarray, point: int, radius: float, offset: float
 ) -> None:
-    """Eq. 13-14: measure the candidates from a new middle, ``offset`` from the old, or drop them."""
+    """Eq. 13-14: drop each candidate or measure it from a new middle, ``offset`` away."""
     first = frame["first"]
-    best = np.int64(walk.candidates[first])
+    best = walk.candidates[first]
     best_squared = walk.squared[first] = _measure(walk, points, point, best)
     upper = padded_up(simd.sqrt(best_squared) + radius)
     kept = first + 1
     for i in range(first + 1, frame["stop"]):
-        center = np.int64(walk.candidates[i])
+        center = walk.candidates[i]
         lower = max(
             _nearest_possible(walk.squared[i], offset + radius),
             _beyond_neighbour(_separation(walk, best, center), upper),
@@ -197,10 +198,10 @@ def _assign_leaf(
         offset = np.float64(tree.point_distance[point])
         if _inherit(walk, parent, frame, offset):
             _remeasure(walk, frame, tree.points, point, 0.0, offset)
-        set_label(tree, state, point, np.int64(walk.candidates[frame["first"]]))
+        set_label(tree, state, point, walk.candidates[frame["first"]])
         if len(bounds.upper):
             for i in range(frame["first"] + 1, frame["stop"]):
-                _drop(frame, np.int64(walk.candidates[i]), _nearest_possible(walk.squared[i], 0.0))
+                _drop(frame, walk.candidates[i], _nearest_possible(walk.squared[i], 0.0))
             _hand_over(bounds, point, frame)
 
 
@@ -226,7 +227,7 @@ def _walk(tree: TreeArrays, state: Assignment, walk: Walk, bounds: PointBounds, 
             if is_leaf:
                 _assign_leaf(tree, state, walk, bounds, node, depth + 1)
         else:
-            label = np.int64(walk.candidates[frame["first"]])
+            label = walk.candidates[frame["first"]]
             claimed = claim_node(tree, state, walk.owners, node, label)
             if not len(bounds.upper):
                 done = claimed

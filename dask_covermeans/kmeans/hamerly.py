@@ -95,7 +95,7 @@ def _walk_outward(
     for i in range(anchor * n_listed, (anchor + 1) * n_listed):
         if simd.at(neighbours.distances, i) > reach:
             return top, n_distances, True
-        center = np.int64(simd.at(neighbours.centers, i))
+        center = simd.at(neighbours.centers, i)
         if center == known.second:
             continue
         squared = squared_distance(points, point, centers, center)
@@ -122,9 +122,9 @@ def _assign(
     own_step, other_step = steps
     n_distances = 0
     for point in range(start, stop):
-        label, runner_up = np.int64(state.labels[point]), np.int64(bounds.runner_up[point])
+        label, runner_up = state.labels[point], bounds.runner_up[point]
         if len(centers) == 1:
-            set_label(tree, state, point, np.int64(0))
+            set_label(tree, state, point, 0)
             continue
         if label == UNASSIGNED:
             safe = 0.0

@@ -5,8 +5,7 @@ import numpy as np
 from ..runtime.jit import kernel
 from ..tree.arrays import TreeArrays
 from .assignment import DISTANCES, Assignment, set_label
-from .nearest import label_rows
-from .screen import new_screen
+from .nearest import nearest_centers
 from .workspace import Workspace
 
 
@@ -16,10 +15,8 @@ class Lloyd:
 
     def assign(self, centers: np.ndarray, movement: np.ndarray) -> None:
         tree = self._workspace.tree
-        screen = new_screen(centers, float(tree.radius[0]))
         for start, stop in self._workspace.point_windows(n_centers=len(centers)):
-            labels = np.empty(stop - start, np.int32)
-            label_rows(screen, tree.points[start:stop], centers, labels)
+            labels = nearest_centers(tree.points[start:stop], centers)
             _adopt(tree, self._state, start, labels)
         self._state.counters[DISTANCES] += len(tree.points) * len(centers)
 
@@ -27,4 +24,4 @@ class Lloyd:
 @kernel
 def _adopt(tree: TreeArrays, state: Assignment, start: int, labels: np.ndarray) -> None:
     for i in range(len(labels)):
-        set_label(tree, state, start + i, np.int64(labels[i]))
+        set_label(tree, state, start + i, labels[i])

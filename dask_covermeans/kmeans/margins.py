@@ -13,17 +13,19 @@ from ..runtime import simd
 from ..runtime.arithmetic import (
     ROUNDING,
     UNDERFLOW,
+    aligned,
     distance,
     padded_up,
     squared_distance,
     squared_distances_to_lanes,
 )
-from ..runtime.jit import inline, kernel
+from ..runtime.jit import bundle, inline, kernel
 from ..runtime.simd import LANES, at, load, splat, store
 from ..tree.arrays import TreeArrays
 from ..tree.split import MAX_DEPTH
 from .assignment import DISTANCES, UNASSIGNED, Assignment, beats, nearest_among, set_label
 from .subtrees import DEPTH, MIXED, NODE, bisector_clearance, check_depth, claim_node
+from .survey import Projection
 from .workspace import Workspace
 
 # What a skipped node still owes its descendants: margin = min(margin - owed_drift, owed_cap).
@@ -42,7 +44,13 @@ _FRAME = np.dtype(
 _WORK = 2  # position in the cursor: a count of operations, weighted to be about processor cycles
 
 
+@bundle
 class Walk(NamedTuple):
+    # The filters see these. They may leave out features that add at most `hidden` to a distance.
+    points: np.ndarray
+    routing: np.ndarray
+    centers: np.ndarray
+    hidden: float
     cursor: np.ndarray
     frames: np.ndarray
     candidates: np.ndarray  # a stack of lists, one for each frame
@@ -54,15 +62,22 @@ class Walk(NamedTuple):
 
 
 class NodeMargins:
-    def __init__(self, workspace: Workspace, state: Assignment) -> None:
-        self._workspace, self._state = workspace, state
+    def __init__(
+        self, workspace: Workspace, state: Assignment, projection: Projection | None
+    ) -> None:
+        self._workspace, self._state, self._projection = workspace, state, projection
         tree, n_clusters = workspace.tree, len(state.sums)
+        seen = projection or tree
         self._walk = Walk(
+            points=seen.points,
+            routing=seen.routing,
+            centers=np.empty((n_clusters, seen.points.shape[1])),
+            hidden=0.0,
             cursor=np.zeros(3, np.int64),
             frames=np.zeros(MAX_DEPTH + 1, _FRAME),
             candidates=np.empty((MAX_DEPTH + 1) * n_clusters, np.int32),
             squared=np.empty(n_clusters),
-            tile=np.empty((1, tree.points.shape[1], LANES)),
+            tile=aligned((1, seen.points.shape[1], LANES), np.float64),
             lane_numbers=np.arange(LANES, dtype=np.float64),
             owners=workspace.allocate(tree.end.shape, np.int32, fill=UNASSIGNED),
             memory=workspace.allocate(tree.end.shape, _MEMORY),
@@ -72,6 +87,11 @@ class NodeMargins:
     def assign_within(self, centers: np.ndarray, movement: np.ndarray, limit: int) -> int | None:
         """Assign and return the work done, or give up part of the way once it passes ``limit``."""
         tree, walk, largest = self._workspace.tree, self._walk, movement.max()
+        if self._projection is None:
+            walk.centers[:] = centers
+        else:
+            walk.centers[:] = centers[:, self._projection.features]
+            walk = walk._replace(hidden=self._projection.hidden(centers))
         walk.cursor.fill(0)
         walk.frames[0] = (
             -1,
@@ -114,38 +134,38 @@ def _filter(
     node: int,
     parent: np.void,
     frame: np.void,
-    centers: np.ndarray,
     movement: np.ndarray,
 ) -> float:
     """Keep the parent's candidates that may be nearest to a point of the node, in ``frame``.
 
     Returns a bound on the distance from any of its points to their nearest centre.
     """
-    first, stop = parent["first"], parent["stop"]
+    first, stop, centers = parent["first"], parent["stop"], walk.centers
     best, best_squared = len(centers), np.inf
     for i in range(first, stop):
-        center = np.int64(at(walk.candidates, i))
-        squared = squared_distance(tree.routing, node, centers, center)
+        center = at(walk.candidates, i)
+        squared = squared_distance(walk.routing, node, centers, center)
         walk.squared[np.uint64(i - first)] = squared
         if beats(squared, center, best_squared, best):
             best, best_squared = center, squared
 
     radius, best_step = at(tree.radius, node), at(movement, best)
-    reach = padded_up(simd.sqrt(best_squared) + radius)
+    reach = padded_up(simd.sqrt(best_squared) + radius + walk.hidden)
     cap, largest = parent["cap"], best_step
     lost = parent["owner_movement"] if parent["owner_movement"] > parent["movement"] else 0.0
     walk.candidates[np.uint64(stop)] = best
     kept = stop + 1
     for i in range(first, stop):
-        center = np.int64(at(walk.candidates, i))
+        center = at(walk.candidates, i)
         if center == best:
             continue
         separation = distance(centers, best, centers, center)
         clearance = bisector_clearance(
             best_squared, at(walk.squared, i - first), separation, radius
         )
+        clearance -= walk.hidden * walk.hidden
         step = at(movement, center)
-        if clearance > 0.0 or radius == 0.0:
+        if clearance > 0.0 or radius + walk.hidden == 0.0:
             gap = clearance / (2.0 * reach + padded_up(separation))
             cap = simd.minimum(cap, gap)
             if gap <= step + best_step:  # it may have held points here before it moved
@@ -184,28 +204,28 @@ def _scan_leaf(
 ) -> float:
     """Label each point of a leaf, and return the least margin among the candidates."""
     start, stop = at(tree.start, leaf), at(tree.stop, leaf)
-    rounding = 8.0 * ROUNDING * reach * reach + UNDERFLOW * UNDERFLOW
+    doubt = 8.0 * ROUNDING * reach * reach + UNDERFLOW * UNDERFLOW + walk.hidden * walk.hidden
     least_gaps = splat(np.inf)
     others = 0
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
-        _take_tile(tree.points, first, walk.tile)
+        _take_tile(walk.points, first, walk.tile)
         best = second = splat(np.inf)
         nearest = splat(np.int32(0))
         for center in candidates:
-            squared = squared_distances_to_lanes(centers, np.int64(center), walk.tile, np.int64(0))
+            squared = squared_distances_to_lanes(walk.centers, center, walk.tile, 0)
             nearest = simd.select(squared < best, splat(center), nearest)
             second = simd.minimum(second, simd.maximum(squared, best))
             best = simd.minimum(squared, best)
         inside = load(walk.lane_numbers, 0) < splat(np.float64(count))
         gaps = simd.select(inside, second - best, splat(np.inf))
         least_gaps = simd.minimum(least_gaps, gaps)
-        close = simd.bits(gaps <= splat(rounding))
+        close = simd.bits(gaps <= splat(doubt))
         unchanged = simd.bits(simd.load_first(state.labels, first, count) == nearest)
         pending = (close | ~unchanged) & simd.bits(inside)
         while pending:
             lane = simd.lowest_bit(pending)
-            label = np.int64(simd.lane(nearest, lane))
+            label = simd.lane(nearest, lane)
             if close >> lane & 1:
                 label = nearest_among(tree.points, first + lane, centers, candidates)[0]
             set_label(tree, state, first + lane, label)
@@ -213,7 +233,7 @@ def _scan_leaf(
         others |= close | ~simd.bits(nearest == splat(at(state.labels, start))) & simd.bits(inside)
     walk.owners[np.uint64(leaf)] = MIXED if others else at(state.labels, start)
     # For squares a < b with a <= reach², sqrt(b) - sqrt(a) is least when a is largest.
-    gap = max(simd.least(least_gaps) - rounding, 0.0)
+    gap = max(simd.least(least_gaps) - doubt, 0.0)
     return gap / (simd.sqrt(reach * reach + gap) + reach) * (1.0 - ROUNDING)
 
 
@@ -228,7 +248,7 @@ def _walk(
     work_limit: int,
 ) -> None:
     node, depth, work = walk.cursor[NODE], walk.cursor[DEPTH], walk.cursor[_WORK]
-    n_features = centers.shape[1]
+    n_features = walk.centers.shape[1]
     n_distances = 0
     while node < stop and work <= work_limit:
         check_depth(depth)
@@ -242,13 +262,13 @@ def _walk(
 
         done = _outlasts(walk, node, parent, movement)
         if not done:
-            reach = _filter(tree, walk, node, parent, frame, centers, movement)
+            reach = _filter(tree, walk, node, parent, frame, movement)
             n_tried, n_kept = parent["stop"] - parent["first"], frame["stop"] - frame["first"]
             n_distances += 2 * n_tried - 1
             work += 60 + n_tried * (30 + n_features)
             candidates = walk.candidates[frame["first"] : frame["stop"]]
             if n_kept == 1:
-                done = claim_node(tree, state, walk.owners, node, np.int64(candidates[0]))
+                done = claim_node(tree, state, walk.owners, node, candidates[0])
                 memory["margin"], memory["owed_cap"] = frame["cap"], 0.0
             elif _outlasts(walk, node, frame, movement):
                 done = True

@@ -1,22 +1,31 @@
 """Nearest centres and distances of plain rows, without a tree."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from ..runtime.arithmetic import distance, squared_distance
+from ..runtime.arithmetic import aligned, distance, squared_distance
 from ..runtime.jit import kernel
 from ..tree.split import read_only
-from .screen import BATCH, Screen, middle_of, nearest_screened, new_screen, screen_batch
+from .screen import BATCH, Screen, nearest_screened, new_screen, screen_batch
+from .sketch import Float32, Sketch
+from .survey import middle_of
+
+_CACHED_VALUES = 2**16  # rows are encoded a cacheful at a time
 
 
 def nearest_centers(points: np.ndarray, centers: np.ndarray) -> np.ndarray:
     """Each row's label, decided exactly as a fit decides it."""
     centers = _own_copy(centers)
-    screen = new_screen(centers, float(np.abs(centers - middle_of(centers)).max()))
+    _check_width(points, centers)
+    origin = middle_of(centers)
+    encoding = Float32(origin, float(np.abs(centers - origin).max()))
+    screen = new_screen(encoding, centers)
     labels = np.empty(len(points), np.int32)
-    for rows in _interruptible(points, centers):
-        label_rows(screen, read_only(points[rows]), centers, labels[rows])
+    step = max(BATCH, _CACHED_VALUES // encoding.width // BATCH * BATCH)
+    sketch = encoding.empty_sketch(min(step, len(points)), aligned)
+    for start in range(0, len(points), step):
+        rows = read_only(points[start : start + step])
+        encoding.encode(rows, sketch, 0)
+        _label_rows(screen, sketch, rows, centers, labels[start : start + step])
     return labels
 
 
@@ -31,8 +40,8 @@ def center_distances(points: np.ndarray, centers: np.ndarray) -> np.ndarray:
     """The distance from every row to every centre."""
     centers = _own_copy(centers)
     distances = np.empty((len(points), len(centers)))
-    for rows in _interruptible(points, centers):
-        _all_distances(read_only(points[rows]), centers, distances[rows])
+    _check_width(points, centers)
+    _all_distances(read_only(points), centers, distances)
     return distances
 
 
@@ -40,20 +49,21 @@ def _own_copy(centers: np.ndarray) -> np.ndarray:
     return np.array(centers, np.float64, order="C")
 
 
-def _interruptible(points: np.ndarray, centers: np.ndarray) -> Iterator[slice]:
+def _check_width(points: np.ndarray, centers: np.ndarray) -> None:
     if points.shape[1] != centers.shape[1]:
         raise ValueError(f"Rows have {points.shape[1]} features, centres {centers.shape[1]}.")
-    step = max(BATCH, 2**30 // (len(centers) * (centers.shape[1] + 8)))
-    return (slice(start, start + step) for start in range(0, len(points), step))
 
 
 @kernel
-def label_rows(screen: Screen, points: np.ndarray, centers: np.ndarray, labels: np.ndarray) -> None:
+def _label_rows(
+    screen: Screen, sketch: Sketch, points: np.ndarray, centers: np.ndarray, labels: np.ndarray
+) -> None:
     for first in range(0, len(points), BATCH):
         count = min(BATCH, len(points) - first)
-        screen_batch(screen, points, first, count)
+        screen_batch(screen, sketch, first, count)
         for place in range(count):
-            labels[first + place] = nearest_screened(screen, place, points, first + place, centers)
+            point = first + place
+            labels[point] = nearest_screened(screen, sketch, place, points, point, centers)
 
 
 @kernel
@@ -61,7 +71,7 @@ def _own_distances(
     points: np.ndarray, centers: np.ndarray, labels: np.ndarray, squared: np.ndarray
 ) -> None:
     for point in range(len(points)):
-        squared[point] = squared_distance(points, point, centers, np.int64(labels[point]))
+        squared[point] = squared_distance(points, point, centers, labels[point])
 
 
 @kernel

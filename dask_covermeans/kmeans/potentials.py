@@ -12,10 +12,11 @@ from ..runtime import simd
 from ..runtime.arithmetic import (
     distance,
     padded_up,
+    prefetch_row,
     squared_distance,
     squared_distances_to_lanes,
 )
-from ..runtime.jit import inline, kernel, subroutine
+from ..runtime.jit import bundle, inline, kernel, subroutine
 from ..runtime.simd import LANES, at, splat
 from ..tree.aggregate import cost_of_node, weight_of_node, weight_of_point
 from ..tree.arrays import TreeArrays
@@ -46,10 +47,12 @@ DRAW = np.dtype(
 )
 
 
+@bundle
 class Potentials(NamedTuple):
     seeds: np.ndarray  # (1 + k, n_features), counted from 1
     nodes: np.ndarray
     squared: np.ndarray  # (n_samples,) to the nearest seed, in measured leaves
+    takers: np.ndarray  # (n_samples, blocks) uint8, one bit for each trial that would take it
     trials: np.ndarray  # (n_trials, n_features)
     lanes: np.ndarray  # the trials again, as (blocks, n_features, LANES)
     gains: np.ndarray  # (blocks * LANES,) the potential that each trial would remove
@@ -76,7 +79,7 @@ def _catch_up(tree: TreeArrays, field: Potentials, node: int, parent_owner: int)
 
 @subroutine
 def _measure_leaf(tree: TreeArrays, field: Potentials, leaf: int) -> None:
-    owner = np.int64(field.nodes[leaf]["owner"])
+    owner = field.nodes[leaf]["owner"]
     for point in range(tree.start[leaf], tree.stop[leaf]):
         field.squared[np.uint64(point)] = (
             1.0 if owner == NO_SEED else squared_distance(tree.points, point, field.seeds, owner)
@@ -143,7 +146,7 @@ def _sort_trials(
     squared = squared_distances_to_lanes(tree.routing, node, field.lanes, block)
     reach = padded_up(state["reach"] + radius)
     trials &= simd.bits(squared <= splat(reach * reach))
-    owner = np.int64(state["owner"])
+    owner = state["owner"]
     if owner == MIXED or not trials:
         return trials, 0
     own = squared_distance(tree.routing, node, field.seeds, owner)
@@ -164,8 +167,10 @@ def _sort_trials(
 def _score_leaf(tree: TreeArrays, field: Potentials, leaf: int, block: int, trials: int) -> None:
     gains = splat(0.0)
     for point in range(tree.start[leaf], tree.stop[leaf]):
+        prefetch_row(tree.points, point + 4)
         squared = squared_distances_to_lanes(tree.points, point, field.lanes, block)
         saved = simd.maximum(splat(at(field.squared, point)) - squared, splat(0.0))
+        field.takers[np.uint64(point), np.uint64(block)] = simd.bits(splat(0.0) < saved)
         gains = simd.multiply_add(saved, splat(weight_of_point(tree, point)), gains)
     gainers = trials & simd.bits(splat(0.0) < gains)
     state, shift = field.nodes[leaf], block * LANES
@@ -177,12 +182,15 @@ def _score_leaf(tree: TreeArrays, field: Potentials, leaf: int, block: int, tria
 
 
 @inline
-def _add_to_leaf(tree: TreeArrays, field: Potentials, leaf: int, seed: int) -> None:
+def _add_to_leaf(
+    tree: TreeArrays, field: Potentials, leaf: int, block: int, trial: int, seed: int
+) -> None:
     potential = farthest = 0.0
     for point in range(tree.start[leaf], tree.stop[leaf]):
-        squared = squared_distance(tree.points, point, field.seeds, seed)
-        squared = simd.minimum(squared, at(field.squared, point))
-        field.squared[np.uint64(point)] = squared
+        squared = at(field.squared, point)
+        if field.takers[np.uint64(point), np.uint64(block)] & trial:
+            squared = squared_distance(tree.points, point, field.seeds, seed)
+            field.squared[np.uint64(point)] = squared
         potential += weight_of_point(tree, point) * squared
         farthest = simd.maximum(farthest, squared)
     state = field.nodes[leaf]
@@ -219,7 +227,7 @@ def visit(tree: TreeArrays, field: Potentials, block: int, seed: int, stop: int)
         if partial and not seed:
             _score_leaf(tree, field, node, block, partial)
         elif state["gainers"] >> (block * LANES) & partial:
-            _add_to_leaf(tree, field, node, seed)
+            _add_to_leaf(tree, field, node, block, partial, seed)
 
         node = end
         while True:

@@ -16,6 +16,8 @@ from .hamerly import EXPONION, HAMERLY, SHALLOT, TwoBounds
 from .lloyd import Lloyd
 from .options import RunOptions, RunResult
 from .seeding import seed_centers
+from .sketch import choose_encoding
+from .survey import take_survey
 from .update import cluster_means, mean_variance, summarize, update_centers
 from .workspace import Workspace
 
@@ -70,7 +72,7 @@ def label_points(tree: TreeArrays, centers: np.ndarray, options: RunOptions) -> 
     """The nearest centre of every point, in tree order."""
     workspace, centers = Workspace(tree, options), np.array(centers, np.float64, order="C")
     state = empty_assignment(workspace, len(centers))
-    Auto(workspace, state, only_once=True).assign(centers, np.full(len(centers), np.inf))
+    Auto(workspace, state, centers, only_once=True).assign(centers, np.full(len(centers), np.inf))
     workspace.release()
     return state.labels
 
@@ -78,7 +80,7 @@ def label_points(tree: TreeArrays, centers: np.ndarray, options: RunOptions) -> 
 def _iterate(
     workspace: Workspace, state: Assignment, centers: np.ndarray, options: RunOptions
 ) -> Iterator[Step]:
-    strategy = _strategy(workspace, state, options)
+    strategy = _strategy(workspace, state, centers, options)
     threshold = options.tol * mean_variance(workspace) if options.tol else 0.0
     movement = np.full(len(centers), np.inf)
     for n_iter in range(1, options.max_iter + 1):
@@ -97,16 +99,19 @@ def _iterate(
         yield Step(centers, state.labels, int(state.counters[DISTANCES]), n_iter)
 
 
-def _strategy(workspace: Workspace, state: Assignment, options: RunOptions) -> Strategy:
+def _strategy(
+    workspace: Workspace, state: Assignment, centers: np.ndarray, options: RunOptions
+) -> Strategy:
     match options.algorithm:
         case "auto":
-            return Auto(workspace, state)
+            return Auto(workspace, state, centers)
         case "hybrid":
             return Hybrid(workspace, state, options.switch_iter)
         case "cover":
             return CoverMeans(workspace, state)
         case "elkan":
-            return GroupBounds(workspace, state, group_size=1)
+            encoding = choose_encoding(workspace, take_survey(workspace, centers), centers)
+            return GroupBounds(workspace, state, 1, encoding)
         case "lloyd":
             return Lloyd(workspace, state)
     search = {"hamerly": HAMERLY, "exponion": EXPONION, "shallot": SHALLOT}[options.algorithm]

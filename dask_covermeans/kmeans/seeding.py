@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..runtime.arithmetic import aligned
 from ..runtime.progress import progress_bar
 from ..runtime.simd import LANES
 from ..tree.arrays import TreeArrays
@@ -62,8 +63,9 @@ class _GreedySeeding:
             seeds=np.empty((1 + n_clusters, n_features)),
             nodes=workspace.allocate(workspace.tree.end.shape, NODE_STATE),
             squared=workspace.allocate((n_samples,), np.float64),
+            takers=workspace.allocate((n_samples, n_blocks), np.uint8),
             trials=np.empty((n_trials, n_features)),
-            lanes=np.zeros((n_blocks, n_features, LANES)),
+            lanes=aligned((n_blocks, n_features, LANES), np.float64),
             gains=np.empty(n_blocks * LANES),
             cursor=np.zeros(2, np.int64),
             frames=np.zeros(MAX_DEPTH + 1, FRAME),

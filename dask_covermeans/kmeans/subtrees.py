@@ -36,7 +36,7 @@ def bisector_clearance(own: float, other: float, separation: float, radius: floa
 def _relabel_node(
     tree: TreeArrays, state: Assignment, owners: np.ndarray, node: int, label: int
 ) -> bool:
-    old = np.int64(owners[node])
+    old = owners[node]
     start, stop, end = tree.start[node], tree.stop[node], tree.end[node]
     owners[node] = label
     if end != node + 1 and (old == MIXED or stop - start > _MAX_ROWS_AT_ONCE):

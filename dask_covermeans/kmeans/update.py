@@ -159,15 +159,15 @@ def _has_one_label(labels: np.ndarray) -> bool:
 
 @kernel
 def _recount(tree: TreeArrays, state: Assignment, first: int, stop: int) -> None:
-    nowhere = np.int64(UNASSIGNED)
+    nowhere = UNASSIGNED
     for node in range(first, stop):
         if tree.end[node] != node + 1:
             continue
         if _has_one_label(state.labels[tree.start[node] : tree.stop[node]]):
-            move_node(tree, state, node, nowhere, np.int64(state.labels[tree.start[node]]))
+            move_node(tree, state, node, nowhere, state.labels[tree.start[node]])
             continue
         for point in range(tree.start[node], tree.stop[node]):
-            move_point(tree, state, point, nowhere, np.int64(state.labels[point]))
+            move_point(tree, state, point, nowhere, state.labels[point])
 
 
 @kernel
@@ -185,13 +185,13 @@ def _summarize(
         if tree.end[node] != node + 1:
             continue
         if _has_one_label(labels[tree.start[node] : tree.stop[node]]):
-            label = np.int64(labels[tree.start[node]])
+            label = labels[tree.start[node]]
             sizes[label] += tree.stop[node] - tree.start[node]
             weights[label] += tree.sums[node, 0, centers.shape[1]]
             inertia[label] += cost_of_node(tree.sums, tree.scatter, node, centers, label)
             continue
         for point in range(tree.start[node], tree.stop[node]):
-            label, weight = np.int64(labels[point]), weight_of_point(tree, point)
+            label, weight = labels[point], weight_of_point(tree, point)
             sizes[label] += 1
             weights[label] += weight
             inertia[label] += weight * squared_distance(tree.points, point, centers, label)

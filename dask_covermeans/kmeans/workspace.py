@@ -1,6 +1,7 @@
 """Keeps one run within its memory limit."""
 
 import math
+import shutil
 import weakref
 from collections.abc import Iterator
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import psutil
 
+from ..runtime.arithmetic import aligned
 from ..runtime.mapping import is_mapped, release_pages
 from ..runtime.memory import BASE_MEMORY, require_memory
 from ..runtime.scratch import ScratchDir
@@ -58,13 +60,29 @@ class Workspace:
         n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
         if n_bytes <= self.free_bytes:
             self.free_bytes -= n_bytes
-            array = np.zeros(shape, dtype)
+            array = aligned(shape, dtype)
         else:
-            array = self._allocate_file(shape, dtype)
+            array = self._scratch_folder().new_array(shape, dtype)
+            self._files.append(weakref.ref(array))
         if fill:
             for start, stop in self._windows(len(array), n_bytes // len(array)):
                 array[start:stop] = fill
         return array
+
+    def has_room(self, n_bytes: int) -> bool:
+        """Whether this much fits in memory, or comfortably on the scratch disk."""
+        if n_bytes <= self.free_bytes:
+            return True
+        return 1.25 * n_bytes < shutil.disk_usage(self._scratch_folder().path).free
+
+    def sample(self, count: int) -> np.ndarray:
+        """Evenly spaced points, which in tree order cover every region."""
+        points = self.tree.points
+        rows = np.empty((count, points.shape[1]))
+        for i in range(count):
+            rows[i] = points[(2 * i + 1) * len(points) // (2 * count)]
+            self._release_if_over_budget()
+        return rows
 
     def point_windows(self, extra_bytes: int = 0, n_centers: int = 1) -> Iterator[tuple[int, int]]:
         """Ranges of points, small enough for memory and, against ``n_centers``, for Ctrl-C."""
@@ -115,9 +133,7 @@ class Workspace:
             self.release()
             self._idle_pages = self._mapped_bytes()
 
-    def _allocate_file(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    def _scratch_folder(self) -> ScratchDir:
         if self._scratch is None:
             self._scratch = ScratchDir(self._scratch_parent)
-        array = self._scratch.new_array(shape, dtype)
-        self._files.append(weakref.ref(array))
-        return array
+        return self._scratch

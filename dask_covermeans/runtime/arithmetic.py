@@ -1,11 +1,12 @@
 """Distances, their rounding allowances, and sums that lose nothing."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from . import simd
-from .jit import inline
+from .jit import inline, inline_reader
 from .simd import LANES, at, load, splat, widen
 
 # Far above the rounding of a float64 distance over 100,000 features, far below any useful bound.
@@ -24,7 +25,7 @@ def padded_down(distance: float) -> float:
     return distance * (1.0 - ROUNDING) - UNDERFLOW
 
 
-@inline
+@inline_reader
 def squared_distance(a: np.ndarray, row_a: int, b: np.ndarray, row_b: int) -> float:
     """The one formula that decides labels, so that near ties fall the same way everywhere.
 
@@ -54,12 +55,12 @@ def squared_distance(a: np.ndarray, row_a: int, b: np.ndarray, row_b: int) -> fl
     return result
 
 
-@inline
+@inline_reader
 def distance(a: np.ndarray, row_a: int, b: np.ndarray, row_b: int) -> float:
     return simd.sqrt(squared_distance(a, row_a, b, row_b))
 
 
-@inline
+@inline_reader
 def squared_distances_to_lanes(points: np.ndarray, row: int, lanes: np.ndarray, block: int) -> Any:
     """Squared distances from one point to eight others, held as ``lanes[block, feature, :]``."""
     n_features = points.shape[1]
@@ -81,12 +82,26 @@ def squared_distances_to_lanes(points: np.ndarray, row: int, lanes: np.ndarray, 
     return even + odd
 
 
-@inline
+@inline_reader
 def load_features(array: np.ndarray, first: int, feature: int, n_features: int) -> Any:
     """Up to eight features, as float64, of the row that begins at flat position ``first``."""
     if feature + LANES <= n_features:
         return widen(load(array, first + feature))
-    return widen(simd.load_first(array, first + feature, n_features - feature))
+    if first + feature + LANES > array.size:
+        return widen(simd.load_first(array, first + feature, n_features - feature))
+    # Reading on into the next row is much faster than a masked load.
+    return widen(simd.keep_first(load(array, first + feature), n_features - feature))
+
+
+@inline_reader
+def prefetch_row(array: np.ndarray, row: int) -> None:
+    width = array.shape[1]
+    step = 16 if array.itemsize == 4 else 8  # one cache line
+    column = 0
+    while column < min(width, 16 * step):  # the processor follows a longer row by itself
+        simd.prefetch(array, row * width + column)
+        column += step
+    simd.prefetch(array, row * width + width - 1)
 
 
 @inline
@@ -121,3 +136,14 @@ def divide_exactly(
 def whole_vectors(count: int) -> int:
     """Round a length up to a multiple of the vector width."""
     return -(-count // LANES) * LANES
+
+
+def aligned(shape: tuple[int, ...], dtype: Any, fill: float = 0) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector load straddles two."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(n_bytes + 64, np.uint8)
+    offset = -raw.ctypes.data % 64
+    array = raw[offset : offset + n_bytes].view(dtype).reshape(shape)
+    if fill:
+        array.fill(fill)
+    return array

@@ -5,24 +5,45 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 from numba.core import event
+from numba.extending import models, register_model, typeof_impl
 
 # Kernels never allocate. That spares them numba's reference counting on every array they pass
 # on, and leaves all memory with the drivers, which answer for the limit.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_Class = TypeVar("_Class", bound=type)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper that only kernels call."""
-    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    return _helper(function, inlined=True, reads_only=False)
+
+
+def inline_reader(function: Callable[..., Any]) -> Any:
+    """The same, for a helper that changes none of the arrays it is given."""
+    return _helper(function, inlined=True, reads_only=True)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """Compile a helper that is too large or too rarely run to be copied into its callers."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return _helper(function, inlined=False, reads_only=False)
+
+
+def _helper(function: Callable[..., Any], *, inlined: bool, reads_only: bool) -> Any:
+    helper = numba.njit(function, forceinline=inlined, no_cpython_wrapper=True, **_OPTIONS)
+    template_for = helper.get_call_template
+
+    # Left alone, numba compiles a copy for each width of integer, constant and writability.
+    def common(kind: Any) -> Any:
+        if reads_only and isinstance(kind, numba.types.Array):
+            return kind.copy(readonly=True)
+        return numba.int64 if isinstance(kind, numba.types.Integer) else kind
+
+    helper.get_call_template = lambda args, names: template_for([*map(common, args)], names)
+    return helper
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -33,6 +54,36 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:
         return numba.njit(function, **_OPTIONS)
+
+
+class _Bundle(numba.types.NamedTuple):
+    pass
+
+
+@register_model(_Bundle)
+class _BundleModel(models.TupleModel):
+    def get_argument_type(self) -> Any:
+        return self.get_value_type()
+
+    def as_argument(self, builder: Any, value: Any) -> Any:
+        return value
+
+    def from_argument(self, builder: Any, value: Any) -> Any:
+        return value
+
+
+def bundle(named_tuple: _Class) -> _Class:
+    """Have kernels pass a named tuple of arrays on whole.
+
+    numba would take it apart into seven values for each array at every call, and spend much of
+    its compile time on that.
+    """
+
+    @typeof_impl.register(named_tuple)
+    def type_of(value: Any, context: Any) -> _Bundle:
+        return _Bundle([typeof_impl(field, context) for field in value], named_tuple)
+
+    return named_tuple
 
 
 @cache

@@ -41,6 +41,11 @@ def _repeat(builder: Any, scalar: Any) -> Any:
     return builder.shuffle_vector(first, empty, _lane_numbers([0] * LANES))
 
 
+def _first_lanes(builder: Any, count: Any) -> Any:
+    limit = _repeat(builder, builder.trunc(count, _INT32))
+    return builder.icmp_signed("<", _lane_numbers(range(LANES)), limit)
+
+
 def _call(builder: Any, name: str, result: Any, arguments: Any) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
@@ -108,8 +113,7 @@ def load_first(_: Any, array: Any, position: Any, count: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _vector_address(context, builder, signature, arguments, arguments[2])
-        limit = _repeat(builder, builder.trunc(arguments[2], _INT32))
-        wanted = builder.icmp_signed("<", _lane_numbers(range(LANES)), limit)
+        wanted = _first_lanes(builder, arguments[2])
         result = context.get_value_type(signature.return_type)
         name = f"llvm.masked.load.{_suffix(result)}.p0"
         return _call(builder, name, result, [address, _INT32(1), wanted, ir.Constant(result, None)])
@@ -192,14 +196,34 @@ def _folded(combine: Callable[..., Any], distances: tuple[int, ...]) -> Callable
     return emit
 
 
+def _keep_first(builder: Any, vector: Any, count: Any) -> Any:
+    return builder.select(_first_lanes(builder, count), vector, ir.Constant(vector.type, None))
+
+
 def _bits(builder: Any, mask: Any) -> Any:
     return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(64))
 
 
+def _add_squared_gaps(builder: Any, total: Any, a: Any, b: Any) -> Any:
+    if not isinstance(a.type.element, ir.IntType):
+        gaps = builder.fsub(a, b)
+        return _llvm_function("fmuladd")(builder, gaps, gaps, total)
+    # Each lane holds two int16. x86 squares and adds both in one instruction, pmaddwd.
+    halves = ir.VectorType(ir.IntType(16), 2 * LANES)
+    gaps = builder.sub(builder.bitcast(a, halves), builder.bitcast(b, halves))
+    gaps = builder.sext(gaps, ir.VectorType(_INT32, 2 * LANES))
+    squares = builder.mul(gaps, gaps)
+    sides = [_lane_numbers(range(side, 2 * LANES, 2)) for side in (0, 1)]
+    sums = builder.add(*(builder.shuffle_vector(squares, squares, side) for side in sides))
+    return builder.fadd(total, builder.sitofp(sums, total.type))
+
+
+add_squared_gaps = _operation(lambda total, a, b: total, _add_squared_gaps)
 splat = _operation(lambda scalar: Vector(types.unliteral(scalar)), _repeat)
 widen = _operation(lambda a: Vector(types.float64), _converted(ir.DoubleType(), "fpext"))
 narrow = _operation(lambda a: Vector(types.float32), _converted(ir.FloatType(), "fptrunc"))
 select = _operation(lambda mask, a, b: a, lambda builder, *values: builder.select(*values))
+keep_first = _operation(lambda a, count: a, _keep_first)  # and zero the other lanes
 bits = _operation(lambda mask: types.int64, _bits)  # lane i of a comparison becomes bit i
 lane = _operation(lambda a, i: a.dtype, lambda builder, a, i: builder.extract_element(a, i))
 least = _operation(lambda a: a.dtype, _folded(_lesser, (4, 2, 1)))
@@ -211,6 +235,7 @@ lowest_bit = _operation(lambda n: n, lambda builder, n: builder.cttz(n, cgutils.
 minimum = _operation(lambda a, b: a, _lesser)
 maximum = _operation(lambda a, b: a, _greater)
 sqrt = _operation(lambda a: a, _llvm_function("sqrt"))
+rounded = _operation(lambda a: a, _llvm_function("rint"))
 absolute = _operation(lambda a: a, _llvm_function("fabs"))
 fma = _operation(lambda a, b, c: a, _llvm_function("fma"))  # a * b + c, rounded once
 multiply_add = _operation(lambda a, b, c: a, _llvm_function("fmuladd"))  # fused if that is fast

@@ -9,9 +9,10 @@ from ..runtime.arithmetic import (
     divide_exactly,
     load_features,
     multiply_exactly,
+    prefetch_row,
     squared_distance,
 )
-from ..runtime.jit import inline, kernel, subroutine
+from ..runtime.jit import inline, inline_reader, kernel, subroutine
 from ..runtime.simd import LANES, at, splat
 from .arrays import TreeArrays
 
@@ -21,12 +22,12 @@ def weight_of_point(tree: TreeArrays, point: int) -> float:
     return at(tree.weights, point) if len(tree.weights) else 1.0
 
 
-@inline
+@inline_reader
 def weight_of_node(sums: np.ndarray, node: int) -> float:
     return sums[node, 0, sums.shape[2] - 1]
 
 
-@inline
+@inline_reader
 def mean_of_node(sums: np.ndarray, node: int, feature: int) -> tuple[float, float]:
     """In two parts: far from the origin, one float64 is too coarse to subtract a centre from."""
     last = sums.shape[2] - 1
@@ -135,9 +136,7 @@ def fill_leaves(
         if tree.end[node] != node + 1:
             continue
         for point in range(tree.start[node], tree.stop[node]):
-            ahead = at(order, min(point + 8, len(order) - 1)) * n_features
-            for feature in range(0, min(n_features, 128), LANES):
-                simd.prefetch(source, ahead + feature)
+            prefetch_row(source, at(order, min(point + 8, len(order) - 1)))
             row = at(order, point) * n_features
             for feature in range(n_features):
                 tree.points[np.uint64(point), np.uint64(feature)] = at(source, row + feature)

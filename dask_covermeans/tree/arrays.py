@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.jit import bundle
+
 POINT_FIELDS = ("points", "rows", "weights", "point_distance")
 
 
+@bundle
 class TreeArrays(NamedTuple):
     """A cover tree. Every array is C-contiguous and read-only, in memory or mapped.
 

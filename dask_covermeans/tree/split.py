@@ -13,8 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime import simd
-from ..runtime.arithmetic import distance, squared_distance, squared_distances_to_lanes
-from ..runtime.jit import inline, kernel, subroutine
+from ..runtime.arithmetic import (
+    aligned,
+    distance,
+    prefetch_row,
+    squared_distance,
+    squared_distances_to_lanes,
+)
+from ..runtime.jit import bundle, inline, kernel, subroutine
 from ..runtime.simd import LANES, at, splat
 
 MAX_CHILDREN = 2 * LANES
@@ -47,6 +53,7 @@ class Node(NamedTuple):
     stalls: int = 0
 
 
+@bundle
 class Split(NamedTuple):
     """One split in the making: its routing objects and what has been routed to them so far."""
 
@@ -56,6 +63,7 @@ class Split(NamedTuple):
     lanes: np.ndarray  # (2, n_features, LANES), the same objects laid out for vector loads
     counts: np.ndarray
     squared_radii: np.ndarray
+    squared: np.ndarray  # from the rows in hand to their routing objects
 
 
 def empty_split(n_features: int) -> Split:
@@ -64,9 +72,10 @@ def empty_split(n_features: int) -> Split:
         sample=np.empty((n_sampled, n_features)),
         uncovered=np.empty(n_sampled),
         chosen=np.empty(MAX_CHILDREN, np.int64),
-        lanes=np.empty((2, n_features, LANES)),
+        lanes=aligned((2, n_features, LANES), np.float64),
         counts=np.empty(MAX_CHILDREN, np.int64),
         squared_radii=np.empty(MAX_CHILDREN),
+        squared=np.empty(256),
     )
 
 
@@ -166,6 +175,21 @@ def choose_children(
     return method, n_children
 
 
+@inline
+def _route(
+    split: Split, method: int, n_children: int, points: np.ndarray, row: int, slice_number: int
+) -> tuple[int, float]:
+    low = high = squared_distances_to_lanes(points, row, split.lanes, 0)
+    if method != BY_DISTANCE:
+        child = np.int64(simd.lane(low, 0) > 0.0) if method == BY_EQUALITY else slice_number
+        return child, simd.lane(low, child % LANES)
+    if n_children > LANES:
+        high = squared_distances_to_lanes(points, row, split.lanes, 1)
+    squared = simd.least(simd.minimum(low, high))
+    nearest = simd.bits(low == splat(squared)) | simd.bits(high == splat(squared)) << LANES
+    return simd.lowest_bit(nearest), squared
+
+
 @subroutine
 def route_rows(
     split: Split,
@@ -178,30 +202,20 @@ def route_rows(
     children: np.ndarray,
 ) -> None:
     """Find the child of each of ``points[rows]``, which the node holds from ``first_position``."""
-    n_features = points.shape[1]
-    for i in range(len(rows)):
-        ahead = at(rows, min(i + 8, len(rows) - 1)) * n_features
-        for feature in range(0, min(n_features, 128), LANES):
-            simd.prefetch(points, ahead + feature)
-        row = at(rows, i)
-        low = high = squared_distances_to_lanes(points, row, split.lanes, 0)
-        if method == BY_DISTANCE:
-            if n_children > LANES:
-                high = squared_distances_to_lanes(points, row, split.lanes, 1)
-            squared = simd.least(simd.minimum(low, high))
-            nearest = simd.bits(low == splat(squared)) | simd.bits(high == splat(squared)) << LANES
-            child = simd.lowest_bit(nearest)
-        else:
-            if method == BY_EQUALITY:
-                child = np.int64(simd.lane(low, 0) > 0.0)
-            else:
-                child = (first_position + i) * n_children // n_rows
-            squared = simd.lane(low, child % LANES)
-        slot = np.uint64(child)
-        children[np.uint64(i)] = child
-        split.counts[slot] += 1
-        if squared > split.squared_radii[slot]:
-            split.squared_radii[slot] = squared
+    # Counting in a loop of its own lets the processor overlap the distances of several rows.
+    for first in range(0, len(rows), len(split.squared)):
+        stop = min(first + len(split.squared), len(rows))
+        for i in range(first, stop):
+            prefetch_row(points, at(rows, min(i + 16, len(rows) - 1)))
+            slice_number = (
+                (first_position + i) * n_children // n_rows if method == BY_POSITION else 0
+            )
+            child, squared = _route(split, method, n_children, points, at(rows, i), slice_number)
+            children[np.uint64(i)], split.squared[np.uint64(i - first)] = child, squared
+        for i in range(first, stop):
+            slot, squared = at(children, i), at(split.squared, i - first)
+            split.counts[slot] += 1
+            split.squared_radii[slot] = simd.maximum(split.squared_radii[slot], squared)
 
 
 @inline

@@ -14,6 +14,7 @@ KINDS = {
     "blobs": blobs,
     "noise": lambda random, n, d: random.random((n, d)),
     "grid": lambda random, n, d: random.integers(4, size=(n, d)).astype(float),
+    "mixed units": lambda random, n, d: blobs(random, n, d) * 0.5 ** np.arange(d),
     "duplicates": lambda random, n, d: blobs(random, 25, d)[random.integers(25, size=n)],
     "heavy tails": lambda random, n, d: random.normal(size=(n, d)) ** 7,
     "far from the origin": lambda random, n, d: 1e8 + blobs(random, n, d),

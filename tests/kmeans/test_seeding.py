@@ -58,7 +58,7 @@ def test_random_rows_are_drawn_by_weight_without_replacement():
 
 
 @pytest.mark.parametrize("kind", ["blobs", "grid", "heavy tails", "far from the origin"])
-@pytest.mark.parametrize(("d", "k"), [(2, 15), (9, 40), (6, 1100)])
+@pytest.mark.parametrize(("d", "k"), [(2, 15), (9, 40), (30, 40), (6, 1100)])
 def test_potentials_and_gains_equal_brute_force(kind, d, k, monkeypatch):
     random = np.random.default_rng(d)
     points, weights = KINDS[kind](random, 2000, d), random.integers(3, size=2000).astype(float)

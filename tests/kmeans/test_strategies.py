@@ -8,6 +8,8 @@ from dask_covermeans.kmeans.groups import GroupBounds
 from dask_covermeans.kmeans.hamerly import new_point_bounds
 from dask_covermeans.kmeans.margins import NodeMargins
 from dask_covermeans.kmeans.options import ALGORITHMS, RunOptions
+from dask_covermeans.kmeans.sketch import choose_encoding
+from dask_covermeans.kmeans.survey import project, take_survey
 from dask_covermeans.kmeans.workspace import Workspace
 from tests.kmeans.cases import KINDS, blobs, in_input_order, tree_of
 from tests.oracle import lloyd, squared_distances
@@ -18,12 +20,20 @@ class MarginsOnly(NodeMargins):
         assert self.assign_within(centers, movement, 2**62) is not None
 
 
+def margins(workspace, state, centers, options):
+    return MarginsOnly(workspace, state, project(workspace, take_survey(workspace, centers)))
+
+
+def groups_of(size):
+    def groups(workspace, state, centers, options):
+        encoding = choose_encoding(workspace, take_survey(workspace, centers), centers)
+        return GroupBounds(workspace, state, size, encoding)
+
+    return groups
+
+
 # What "auto" chooses between, each forced for a whole run.
-FORCED = {
-    "margins": lambda workspace, state, options: MarginsOnly(workspace, state),
-    "groups of 8": lambda workspace, state, options: GroupBounds(workspace, state, 8),
-    "groups of 24": lambda workspace, state, options: GroupBounds(workspace, state, 24),
-}
+FORCED = {"margins": margins, "groups of 8": groups_of(8), "groups of 24": groups_of(24)}
 
 
 def assert_same_centers(centers, expected, where):
@@ -116,7 +126,7 @@ def test_handed_over_bounds_hold_for_every_point(kind, d):
 def test_auto_leaves_the_tree_only_where_it_cannot_prune(d, expected):
     X = np.random.default_rng(0).random((60_000 // d, d))
     workspace = Workspace(tree_of(X, leaf_size=100), RunOptions(20))
-    strategy = auto.Auto(workspace, empty_assignment(workspace, 20))
+    strategy = auto.Auto(workspace, empty_assignment(workspace, 20), X[:20])
     strategy.assign(X[:20].copy(), np.full(20, np.inf))
     assert isinstance(strategy._strategy, expected)
 
