@@ -71,7 +71,7 @@ def _holds_by_groups(state: Assignment, bounds: Bounds, point: int) -> bool:
         smallest = simd.minimum(smallest, current_lower(bounds, point, label, group, upper))
     margin = np.float64(simd.least(smallest)) - np.float64(upper)
     bounds.margin[np.uint64(point)] = margin + at(bounds.drift, label)
-    return margin > 0.0
+    return bool(margin > 0.0)
 
 
 @inline

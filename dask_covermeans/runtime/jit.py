@@ -3,7 +3,7 @@
 import hashlib
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,7 +13,9 @@ from numba.extending import models, register_model, typeof_impl
 
 # Kernels never allocate. That spares them numba's reference counting on every array they pass
 # on, and leaves all memory with the drivers, which answer for the limit.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_compile: Any = partial(
+    numba.njit, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True
+)
 _Class = TypeVar("_Class", bound=type)
 
 
@@ -33,7 +35,7 @@ def subroutine(function: Callable[..., Any]) -> Any:
 
 
 def _helper(function: Callable[..., Any], *, inlined: bool, reads_only: bool) -> Any:
-    helper = numba.njit(function, forceinline=inlined, no_cpython_wrapper=True, **_OPTIONS)
+    helper = _compile(function, forceinline=inlined, no_cpython_wrapper=True)
     template_for = helper.get_call_template
 
     # Left alone, numba compiles a copy for each width of integer, constant and writability.
@@ -51,9 +53,9 @@ def kernel(function: Callable[..., Any]) -> Any:
     # numba names cache files after the function and misses edits to callees in other files.
     function.__qualname__ += f"_{_source_digest()}"
     try:
-        return numba.njit(function, cache=True, **_OPTIONS)
+        return _compile(function, cache=True)
     except RuntimeError:
-        return numba.njit(function, **_OPTIONS)
+        return _compile(function)
 
 
 class _Bundle(numba.types.NamedTuple):

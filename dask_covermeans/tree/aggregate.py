@@ -73,7 +73,7 @@ def _sum_leaf(tree: TreeArrays, leaf: int) -> None:
         for lane in range(min(LANES, n_features - feature)):
             tree.sums[leaf, 0, feature + lane] = simd.lane(leading, lane)
             tree.sums[leaf, 1, feature + lane] = simd.lane(remainder, lane)
-    weight, weight_remainder = np.float64(stop - start), 0.0
+    weight, weight_remainder = float(stop - start), 0.0
     if len(tree.weights):
         weight = 0.0
         for point in range(start, stop):

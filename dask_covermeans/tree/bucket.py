@@ -178,7 +178,7 @@ def _grow(
             split.sample[0, feature] = value
         _take_sample(points, rows, settings, split.sample)
         method, n_children = choose_children(split, n_rows, node.radius, node.stalls, settings)
-        route_rows(split, method, n_children, points, rows, 0, n_rows, children)
+        route_rows(split, method, n_children, points, rows, np.int64(0), n_rows, children)
 
         place = n_rows
         for child in range(n_children - 1, -1, -1):

@@ -20,7 +20,7 @@ from ..runtime.arithmetic import (
     squared_distance,
     squared_distances_to_lanes,
 )
-from ..runtime.jit import bundle, inline, kernel, subroutine
+from ..runtime.jit import bundle, inline, kernel
 from ..runtime.simd import LANES, at, splat
 
 MAX_CHILDREN = 2 * LANES
@@ -113,7 +113,7 @@ def sample_position(n_rows: int, n_sampled: int, slot: int) -> int:
     """A scrambled position in each stretch of the rows, since input is often sorted or periodic."""
     first, stop = slot * n_rows // n_sampled, (slot + 1) * n_rows // n_sampled
     scrambled = np.uint64(n_rows * 64 + slot) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(24)
-    return first + np.int64(scrambled) % (stop - first)
+    return first + int(np.int64(scrambled)) % (stop - first)
 
 
 @inline
@@ -181,7 +181,7 @@ def _route(
 ) -> tuple[int, float]:
     low = high = squared_distances_to_lanes(points, row, split.lanes, 0)
     if method != BY_DISTANCE:
-        child = np.int64(simd.lane(low, 0) > 0.0) if method == BY_EQUALITY else slice_number
+        child = int(simd.lane(low, 0) > 0.0) if method == BY_EQUALITY else slice_number
         return child, simd.lane(low, child % LANES)
     if n_children > LANES:
         high = squared_distances_to_lanes(points, row, split.lanes, 1)
@@ -190,7 +190,7 @@ def _route(
     return simd.lowest_bit(nearest), squared
 
 
-@subroutine
+@kernel
 def route_rows(
     split: Split,
     method: int,
@@ -221,20 +221,6 @@ def route_rows(
 @inline
 def parent_distance_of_child(split: Split, child: int) -> float:
     return distance(split.sample, split.chosen[child], split.sample, 0)
-
-
-@kernel
-def _route_block(
-    split: Split,
-    method: int,
-    n_children: int,
-    points: np.ndarray,
-    rows: np.ndarray,
-    first_position: int,
-    n_rows: int,
-    children: np.ndarray,
-) -> None:
-    route_rows(split, method, n_children, points, rows, first_position, n_rows, children)
 
 
 @kernel
@@ -294,7 +280,7 @@ class BlockSplitter:
     def route(self, points: np.ndarray) -> np.ndarray:
         """The child (uint8) of each row in the next block."""
         children = np.empty(len(points), np.uint8)
-        _route_block(
+        route_rows(
             self._split,
             self._method,
             self.n_children,

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from benchmarks.memory_meters import watch_memory
-from dask_covermeans import CoverTree
+from dask_covermeans import CoverTree, KMeans
 from dask_covermeans.tree.input_order import to_input_order
 from tests.tree.trees import clustered
 
@@ -22,7 +22,10 @@ def growth_of_each_stage(file, leaf_size):
     stages = {"build": growth()}
     growth = watch_memory()
     to_input_order(tree, tree._arrays.points, fill=0, memory_limit=LIMIT, lazy=True)
-    return stages | {"input order": growth()}
+    stages["input order"] = growth()
+    growth = watch_memory()
+    KMeans(12, max_iter=3, random_state=0, memory_limit=2 * LIMIT).fit(tree)
+    return stages | {"fit, against twice the limit": growth() // 2}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs the exact high-water mark")
@@ -38,6 +41,7 @@ def test_growth_stays_within_the_least_limit(tmp_path, pytestconfig):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    growth_of_each_stage(folder / "small.npy", 100)  # imports and kernels are the idle process
+    for name in ("small.npy", "wide.npy"):  # imports and kernels are the idle process
+        growth_of_each_stage(folder / name, 100)
     cases = [("tall.npy", 100), ("wide.npy", 100), ("small.npy", 1)]
     print(json.dumps({name: growth_of_each_stage(folder / name, leaf) for name, leaf in cases}))
