@@ -42,6 +42,7 @@ def _run_on_terminal(script: str, cache: str) -> tuple[float, str]:
     screen, terminal = pty.openpty()
     command = [sys.executable, "-c", script]
     environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installation has its bytecode
     try:
         duration, finished = timed(
             lambda: subprocess.run(command, env=environment, stderr=terminal, timeout=600)

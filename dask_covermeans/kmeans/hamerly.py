@@ -9,7 +9,7 @@ from ..runtime.arithmetic import padded_down, padded_up, squared_distance
 from ..runtime.jit import inline, kernel
 from ..tree.arrays import TreeArrays
 from .assignment import DISTANCES, UNASSIGNED, Assignment, beats, set_label
-from .neighbours import Neighbours, sorted_neighbours
+from .neighbours import Neighbours, movement_within, nearby_movement, sorted_neighbours
 from .workspace import Workspace
 
 HAMERLY, EXPONION, SHALLOT = range(3)
@@ -48,8 +48,7 @@ class TwoBounds:
         tree, state, n_clusters = self._workspace.tree, self._state, len(centers)
         neighbours = sorted_neighbours(centers, 1 if self._search == HAMERLY else n_clusters)
         state.counters[DISTANCES] += n_clusters**2
-        ranked = np.sort(np.append(movement, 0.0))
-        steps = (movement, np.where(movement == ranked[-1], ranked[-2], ranked[-1]))
+        steps = (movement, nearby_movement(neighbours, movement))
         for window in self._workspace.point_windows(n_centers=n_clusters):
             _assign(tree, state, self._bounds, self._search, centers, neighbours, steps, *window)
 
@@ -119,7 +118,7 @@ def _assign(
     start: int,
     stop: int,
 ) -> None:
-    own_step, other_step = steps
+    own_step, nearby_steps = steps
     n_distances = 0
     for point in range(start, stop):
         label, runner_up = state.labels[point], bounds.runner_up[point]
@@ -134,7 +133,9 @@ def _assign(
                 label = 0
         else:
             upper = bounds.upper[point] = padded_up(bounds.upper[point] + own_step[label])
-            lower = bounds.lower[point] = padded_down(bounds.lower[point] - other_step[label])
+            # A centre farther than upper + lower from the point's own keeps the bound anyway.
+            step = movement_within(neighbours, nearby_steps, label, upper + bounds.lower[point])
+            lower = bounds.lower[point] = padded_down(bounds.lower[point] - step)
             safe = max(lower, padded_down(0.5 * neighbours.distances[label, 0]))  # Eq. 5
             if upper < safe:
                 continue

@@ -4,8 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..runtime.jit import inline
 from .nearest import center_distances
 from .workspace import MAX_TABLE_ENTRIES
+
+_N_RINGS = 48
+_RING = 1 / 6  # the width of a ring, as a share of the distance to the nearest other centre
 
 
 class Neighbours(NamedTuple):
@@ -32,6 +36,27 @@ def sorted_neighbours(centers: np.ndarray, wanted: int) -> Neighbours:
         neighbours.centers[start : start + step] = order
         neighbours.distances[start : start + step] = np.take_along_axis(distances, order, 1)
     return neighbours
+
+
+def nearby_movement(neighbours: Neighbours, movement: np.ndarray) -> np.ndarray:
+    """For each centre, the largest movement of another within each ring, the last without end."""
+    ranked = np.sort(np.append(movement, 0.0))
+    largest = np.where(movement == ranked[-1], ranked[-2], ranked[-1])
+    table = np.repeat(largest[:, None], _N_RINGS, axis=1)
+    if neighbours.centers.shape[1] > 1:
+        so_far = np.maximum.accumulate(movement[neighbours.centers], axis=1)
+        rings = _RING * np.arange(1.01, _N_RINGS)  # a little wide, for rounding
+        for center, distances in enumerate(neighbours.distances):
+            n_inside = np.searchsorted(distances, distances[0] * rings, "right")
+            listed = np.flatnonzero(n_inside < len(distances))
+            table[center, listed] = so_far[center, np.maximum(n_inside[listed] - 1, 0)]
+    return table
+
+
+@inline
+def movement_within(neighbours: Neighbours, table: np.ndarray, center: int, reach: float) -> float:
+    ring = reach / (_RING * neighbours.distances[center, 0])
+    return table[center, int(ring) if 0.0 <= ring < _N_RINGS else _N_RINGS - 1]
 
 
 def separation_table(centers: np.ndarray) -> np.ndarray:
