@@ -25,7 +25,8 @@ time budget allows. The target is at most {_SLACK} times the paper's figure.
 Expect gaps in both directions. The starts are not the paper's, and a run that converges early
 spreads its costly first iterations over fewer cheap ones: see the range over the starts. Our
 count includes the distances between centres. Our tree drops a centre by a bisector test, which is
-tighter than the paper's triangle inequalities, and our Shallot ignores the movement of far centres."""
+tighter than the paper's triangle inequalities, and our Shallot charges a bound only with
+the movement of centres near enough to matter."""
 
 
 def run(bench: Bench) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from ..runtime import simd
 from ..runtime.arithmetic import (
     distance,
+    padded_down,
     padded_up,
     prefetch_row,
     squared_distance,
@@ -27,6 +28,7 @@ NODE_STATE = np.dtype(
     [
         ("potential", np.float64),
         ("reach", np.float64),  # no point is farther than this from its nearest seed
+        ("floor", np.float64),  # and none is nearer than this
         ("owner", np.int32),  # a row of seeds, NO_SEED, MIXED, or 0 if never visited
         ("measured", np.int32),  # in a leaf: whether its points' distances are up to date
         ("gainers", np.int64),  # in a leaf: one bit for each trial that would take points
@@ -34,9 +36,8 @@ NODE_STATE = np.dtype(
 )
 FRAME = np.dtype(
     [
-        *((name, np.int64) for name in ("node", "end", "owner", "trials")),
-        ("potential", np.float64),
-        ("reach", np.float64),
+        *((name, np.int64) for name in ("node", "end", "owner", "trials", "all_taken")),
+        *((name, np.float64) for name in ("potential", "reach", "floor")),
     ]
 )
 DRAW = np.dtype(
@@ -68,7 +69,9 @@ def _give_node(tree: TreeArrays, field: Potentials, node: int, owner: int) -> No
         state["potential"] = weight_of_node(tree.sums, node)
     else:
         state["potential"] = cost_of_node(tree.sums, tree.scatter, node, field.seeds, owner)
-        state["reach"] = distance(tree.routing, node, field.seeds, owner) + tree.radius[node]
+        middle = distance(tree.routing, node, field.seeds, owner)
+        state["reach"] = middle + tree.radius[node]
+        state["floor"] = padded_down(middle) - padded_up(tree.radius[node])
 
 
 @inline
@@ -148,7 +151,8 @@ def _sort_trials(
     trials &= simd.bits(squared <= splat(reach * reach))
     owner = state["owner"]
     if owner == MIXED or not trials:
-        return trials, 0
+        whole = trials & simd.bits(simd.sqrt(squared) + splat(radius) < splat(state["floor"]))
+        return trials & ~whole, whole
     own = squared_distance(tree.routing, node, field.seeds, owner)
     separations = simd.sqrt(squared_distances_to_lanes(field.seeds, owner, field.lanes, block))
     partial = whole = 0
@@ -186,15 +190,19 @@ def _add_to_leaf(
     tree: TreeArrays, field: Potentials, leaf: int, block: int, trial: int, seed: int
 ) -> None:
     potential = farthest = 0.0
+    nearest, owner = np.inf, seed
     for point in range(tree.start[leaf], tree.stop[leaf]):
         squared = at(field.squared, point)
         if field.takers[np.uint64(point), np.uint64(block)] & trial:
             squared = squared_distance(tree.points, point, field.seeds, seed)
             field.squared[np.uint64(point)] = squared
+        else:
+            owner = MIXED
         potential += weight_of_point(tree, point) * squared
-        farthest = simd.maximum(farthest, squared)
+        nearest, farthest = simd.minimum(nearest, squared), simd.maximum(farthest, squared)
     state = field.nodes[leaf]
-    state["potential"], state["reach"], state["owner"] = potential, simd.sqrt(farthest), MIXED
+    state["potential"], state["owner"] = potential, owner
+    state["floor"], state["reach"] = padded_down(simd.sqrt(nearest)), simd.sqrt(farthest)
 
 
 @kernel
@@ -219,7 +227,8 @@ def visit(tree: TreeArrays, field: Potentials, block: int, seed: int, stop: int)
         if partial and end != node + 1:
             frame = field.frames[depth + 1]
             frame["node"], frame["end"], frame["owner"] = node, end, state["owner"]
-            frame["trials"], frame["potential"], frame["reach"] = partial, 0.0, 0.0
+            frame["trials"], frame["all_taken"] = partial, 1
+            frame["potential"], frame["reach"], frame["floor"] = 0.0, 0.0, np.inf
             node, depth = node + 1, depth + 1
             continue
         if partial and not state["measured"]:
@@ -233,6 +242,8 @@ def visit(tree: TreeArrays, field: Potentials, block: int, seed: int, stop: int)
         while True:
             parent["potential"] += state["potential"]
             parent["reach"] = max(parent["reach"], state["reach"])
+            parent["floor"] = min(parent["floor"], state["floor"])
+            parent["all_taken"] &= state["owner"] == seed
             if seed and depth and state["owner"] != parent["owner"]:
                 field.nodes[parent["node"]]["owner"] = MIXED
             if node != parent["end"]:
@@ -240,6 +251,9 @@ def visit(tree: TreeArrays, field: Potentials, block: int, seed: int, stop: int)
             state = field.nodes[parent["node"]]
             if seed:
                 state["potential"], state["reach"] = parent["potential"], parent["reach"]
+                state["floor"] = parent["floor"]
+                if parent["all_taken"]:
+                    state["owner"] = seed
             depth -= 1
             parent = field.frames[depth]
     field.cursor[NODE], field.cursor[DEPTH] = node, depth

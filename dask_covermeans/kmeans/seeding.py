@@ -110,6 +110,6 @@ class _GreedySeeding:
     def _visit(self, block: int, trials: int, seed: int, root_owner: int = MIXED) -> None:
         tree, field = self._workspace.tree, self._field
         field.cursor.fill(0)
-        field.frames[0] = (0, len(tree.end) + 1, root_owner, trials, 0.0, 0.0)
+        field.frames[0] = (0, len(tree.end) + 1, root_owner, trials, 0, 0.0, 0.0, 0.0)
         for _, stop in self._workspace.node_windows(field.cursor):
             visit(tree, field, block, seed, stop)
