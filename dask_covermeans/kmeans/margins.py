@@ -24,6 +24,7 @@ from ..runtime.simd import LANES, at, load, splat, store
 from ..tree.arrays import TreeArrays
 from ..tree.split import MAX_DEPTH
 from .assignment import DISTANCES, UNASSIGNED, Assignment, beats, nearest_among, set_label
+from .neighbours import separation_table
 from .subtrees import DEPTH, MIXED, NODE, bisector_clearance, check_depth, claim_node
 from .survey import Projection
 from .workspace import Workspace
@@ -51,6 +52,7 @@ class Walk(NamedTuple):
     routing: np.ndarray
     centers: np.ndarray
     hidden: float
+    separations: np.ndarray  # (k, k) between those centres, or empty
     cursor: np.ndarray
     frames: np.ndarray
     candidates: np.ndarray  # a stack of lists, one for each frame
@@ -73,6 +75,7 @@ class NodeMargins:
             routing=seen.routing,
             centers=np.empty((n_clusters, seen.points.shape[1])),
             hidden=0.0,
+            separations=np.empty((0, 0)),
             cursor=np.zeros(3, np.int64),
             frames=np.zeros(MAX_DEPTH + 1, _FRAME),
             candidates=np.empty((MAX_DEPTH + 1) * n_clusters, np.int32),
@@ -92,6 +95,9 @@ class NodeMargins:
         else:
             walk.centers[:] = centers[:, self._projection.features]
             walk = walk._replace(hidden=self._projection.hidden(centers))
+        if len(centers) ** 2 <= 2 * len(tree.end):  # else most of the table would go unread
+            walk = walk._replace(separations=separation_table(walk.centers))
+            self._state.counters[DISTANCES] += walk.separations.size
         walk.cursor.fill(0)
         walk.frames[0] = (
             -1,
@@ -159,7 +165,10 @@ def _filter(
         center = at(walk.candidates, i)
         if center == best:
             continue
-        separation = distance(centers, best, centers, center)
+        if len(walk.separations):
+            separation = at(walk.separations, best * len(centers) + center)
+        else:
+            separation = distance(centers, best, centers, center)
         clearance = bisector_clearance(
             best_squared, at(walk.squared, i - first), separation, radius
         )
@@ -206,9 +215,11 @@ def _scan_leaf(
     start, stop = at(tree.start, leaf), at(tree.stop, leaf)
     doubt = 8.0 * ROUNDING * reach * reach + UNDERFLOW * UNDERFLOW + walk.hidden * walk.hidden
     least_gaps = splat(np.inf)
-    others = 0
+    others, n_features = 0, walk.points.shape[1]
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
+        for ahead in range(0, LANES * n_features, 2 * LANES):
+            simd.prefetch(walk.points, (first + 2 * LANES) * n_features + ahead)
         _take_tile(walk.points, first, walk.tile)
         best = second = splat(np.inf)
         nearest = splat(np.int32(0))
@@ -264,7 +275,7 @@ def _walk(
         if not done:
             reach = _filter(tree, walk, node, parent, frame, movement)
             n_tried, n_kept = parent["stop"] - parent["first"], frame["stop"] - frame["first"]
-            n_distances += 2 * n_tried - 1
+            n_distances += n_tried if len(walk.separations) else 2 * n_tried - 1
             work += 60 + n_tried * (30 + n_features)
             candidates = walk.candidates[frame["first"] : frame["stop"]]
             if n_kept == 1:
