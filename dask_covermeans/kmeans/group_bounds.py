@@ -47,7 +47,8 @@ class Bounds(NamedTuple):
 @inline
 def remember(bounds: Bounds, point: int, label: int, upper: np.float32, lower: np.float32) -> None:
     row = np.uint64(point)
-    bounds.upper[row] = np.float64(upper) - at(bounds.travel, label)
+    # Taking off a little less covers the rounding when the travel dwarfs the bound.
+    bounds.upper[row] = np.float64(upper) - at(bounds.travel, label) * (1.0 - 2.0**-51)
     bounds.margin[row] = np.float64(lower) - np.float64(upper) + at(bounds.drift, label)
 
 

@@ -36,7 +36,7 @@ _FRAME = np.dtype(
         *((name, np.int64) for name in ("node", "end", "first", "stop")),  # first:stop, candidates
         ("cap", np.float64),  # the least margin against any dropped centre
         ("movement", np.float64),  # the largest of any candidate
-        ("owner_movement", np.float64),  # the largest of any centre that may hold points here
+        ("lost", np.float64),  # the largest of any dropped centre that may still hold points
         ("owed_drift", np.float64),
         ("owed_cap", np.float64),
         ("margin", np.float64),  # the least of the children so far
@@ -89,7 +89,7 @@ class NodeMargins:
 
     def assign_within(self, centers: np.ndarray, movement: np.ndarray, limit: int) -> int | None:
         """Assign and return the work done, or give up part of the way once it passes ``limit``."""
-        tree, walk, largest = self._workspace.tree, self._walk, movement.max()
+        tree, walk = self._workspace.tree, self._walk
         if self._projection is None:
             walk.centers[:] = centers
         else:
@@ -99,18 +99,10 @@ class NodeMargins:
             walk = walk._replace(separations=separation_table(walk.centers))
             self._state.counters[DISTANCES] += walk.separations.size
         walk.cursor.fill(0)
-        walk.frames[0] = (
-            -1,
-            len(tree.end) + 1,
-            0,
-            len(centers),
-            np.inf,
-            largest,
-            largest,
-            0,
-            np.inf,
-            0,
-        )
+        above_root = walk.frames[0]
+        above_root["end"], above_root["stop"] = len(tree.end) + 1, len(centers)
+        above_root["movement"] = movement.max()
+        above_root["cap"] = above_root["owed_cap"] = np.inf
         for _, stop in self._workspace.node_windows(walk.cursor):
             while walk.cursor[NODE] < stop:
                 pause = min(limit, int(walk.cursor[_WORK]) + 2**30)  # so that Ctrl-C is heard
@@ -124,7 +116,8 @@ class NodeMargins:
 def _outlasts(walk: Walk, node: int, frame: np.void, movement: np.ndarray) -> bool:
     """Charge this iteration's movement to the node's margin, if that proves its labels stand."""
     owner, memory = at(walk.owners, node), walk.memory[np.uint64(node)]
-    drift = frame["movement"] + (at(movement, owner) if owner >= 0 else frame["owner_movement"])
+    own_step = at(movement, owner) if owner >= 0 else max(frame["movement"], frame["lost"])
+    drift = frame["movement"] + own_step
     if not (drift < memory["margin"] or drift == 0.0):
         return False
     memory["margin"] = simd.minimum(memory["margin"] - drift, frame["cap"])
@@ -157,8 +150,7 @@ def _filter(
 
     radius, best_step = at(tree.radius, node), at(movement, best)
     reach = padded_up(simd.sqrt(best_squared) + radius + walk.hidden)
-    cap, largest = parent["cap"], best_step
-    lost = parent["owner_movement"] if parent["owner_movement"] > parent["movement"] else 0.0
+    cap, largest, lost = parent["cap"], best_step, parent["lost"]
     walk.candidates[np.uint64(stop)] = best
     kept = stop + 1
     for i in range(first, stop):
@@ -184,7 +176,7 @@ def _filter(
             kept += 1
             largest = simd.maximum(largest, step)
     frame["first"], frame["stop"], frame["cap"] = stop, kept, cap
-    frame["movement"], frame["owner_movement"] = largest, max(largest, lost)
+    frame["movement"], frame["lost"] = largest, lost
     return reach
 
 

@@ -97,6 +97,28 @@ def test_long_run_with_margins_that_last():
     assert_equals_lloyd(X, X[:40], names=("margins", "groups of 8", "elkan"), max_iter=200)
 
 
+@pytest.mark.parametrize("name", [*ALGORITHMS, *FORCED])
+@pytest.mark.parametrize("kind", ["noise", "blobs", "many scales"])
+def test_a_few_centres_jump_while_the_rest_stand_still(name, kind):
+    random = np.random.default_rng(0)
+    tree = tree_of(KINDS[kind](random, 3000, 2))
+    centers = tree.points[random.choice(3000, 40, replace=False)]
+    options = RunOptions(40, algorithm=name)
+    workspace = Workspace(tree, options)
+    state = empty_assignment(workspace, 40)
+    strategy = FORCED.get(name, run._strategy)(workspace, state, centers, options)
+    movement = np.full(40, np.inf)
+    for _ in range(150):
+        strategy.assign(centers, movement)
+        np.testing.assert_array_equal(
+            state.labels, squared_distances(tree.points, centers).argmin(1)
+        )
+        before, centers, movers = centers, centers.copy(), random.choice(40, 4, replace=False)
+        way = tree.points[random.integers(3000, size=4)] - centers[movers]
+        centers[movers] += way * random.choice([1, 0.5, 0.2, 1e-3], size=(4, 1))
+        movement = np.linalg.norm(centers - before, axis=1) * (1 + 1e-11)
+
+
 def test_more_centres_than_the_tables_hold(monkeypatch):
     monkeypatch.setattr(neighbours, "MAX_TABLE_ENTRIES", 200)
     X = blobs(np.random.default_rng(0), 900, 4)
