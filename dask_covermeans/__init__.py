@@ -1,6 +1,9 @@
 """Exact k-means on data larger than memory."""
 
+import gc
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -23,7 +26,20 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name], __name__), name)
+    return getattr(_import_without_collecting(_HOMES[name]), name)
+
+
+def _import_without_collecting(module: str) -> ModuleType:
+    """scikit-learn and numba make 200,000 lasting objects, which the collector would rescan."""
+    if __name__ + module in sys.modules or not gc.isenabled() or gc.get_freeze_count():
+        return import_module(module, __name__)
+    gc.disable()
+    try:
+        return import_module(module, __name__)
+    finally:
+        gc.freeze()
+        gc.unfreeze()  # which leaves them in the oldest generation
+        gc.enable()
 
 
 def __dir__() -> list[str]:

@@ -98,10 +98,13 @@ def test_long_run_with_margins_that_last():
 
 
 @pytest.mark.parametrize("name", [*ALGORITHMS, *FORCED])
-@pytest.mark.parametrize("kind", ["noise", "blobs", "many scales"])
-def test_a_few_centres_jump_while_the_rest_stand_still(name, kind):
-    random = np.random.default_rng(0)
-    tree = tree_of(KINDS[kind](random, 3000, 2))
+@pytest.mark.parametrize(
+    ("kind", "n_features", "seed"), [("noise", 1, 8), ("blobs", 1, 2), ("many scales", 2, 0)]
+)
+def test_a_few_centres_jump_while_the_rest_stand_still(name, kind, n_features, seed):
+    # With the first two seeds, a centre leaves its points behind while a far one moves more.
+    random = np.random.default_rng(seed)
+    tree = tree_of(KINDS[kind](random, 3000, n_features))
     centers = tree.points[random.choice(3000, 40, replace=False)]
     options = RunOptions(40, algorithm=name)
     workspace = Workspace(tree, options)
