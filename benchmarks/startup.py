@@ -16,25 +16,33 @@ _N_FEATURES = (2, 32)
 _COMPILE_TARGET, _START_TARGET = 30, 3
 _SMALL_FIT = """
 import numpy as np
-from dask_covermeans import KMeans
+from {package} import KMeans
 points = np.random.default_rng(0).normal(size=({n_rows}, {n_features}))
 KMeans({k}, random_state=0).fit(points)
 """
 
 _METHOD = f"""\
 A new Python process imports the package and fits {_N_ROWS:,} normal rows at k={_K}. The first
-process starts with an empty kernel cache; compiling is its time less that of a later one."""
+process starts with an empty kernel cache; compiling is its time less that of a later one. The
+same script with scikit-learn's `KMeans` shows how much of a later process is that library's import,
+which our estimator needs too."""
 
 
 def run(bench: Bench) -> None:
     """Measure a row for each number of features, since they may need different kernels."""
     for n_features in _N_FEATURES[:1] if bench.quick else _N_FEATURES:
-        script = _SMALL_FIT.format(n_rows=_N_ROWS, n_features=n_features, k=_K)
+        ours, theirs = (
+            _SMALL_FIT.format(package=package, n_rows=_N_ROWS, n_features=n_features, k=_K)
+            for package in ("dask_covermeans", "sklearn.cluster")
+        )
+        later, sklearn = [], []
         with tempfile.TemporaryDirectory() as cache:
-            first, shown = _run_on_terminal(script, cache)
-            later = [_run_on_terminal(script, cache)[0] for _ in range(3)]
-        announced = "compiling" in shown.lower()
-        bench.save({"n_features": n_features}, first=first, later=later, announced=announced)
+            first, shown = _run_on_terminal(ours, cache)
+            for _ in range(3):
+                later.append(_run_on_terminal(ours, cache)[0])
+                sklearn.append(_run_on_terminal(theirs, cache)[0])
+        key, announced = {"n_features": n_features}, "compiling" in shown.lower()
+        bench.save(key, first=first, later=later, sklearn=sklearn, announced=announced)
 
 
 def _run_on_terminal(script: str, cache: str) -> tuple[float, str]:
@@ -68,6 +76,7 @@ def report(rows: list[Row], page: Page) -> str:
                 f"{seconds(compiling)} ({verdict(compiling <= _COMPILE_TARGET)})",
                 verdict(row["announced"]),
                 f"{seconds(later)} ({verdict(later <= _START_TARGET)})",
+                seconds(statistics.median(row["sklearn"])),
             ]
         )
     header = [
@@ -75,5 +84,6 @@ def report(rows: list[Row], page: Page) -> str:
         f"compiling (≤ {_COMPILE_TARGET} s)",
         "says so on a terminal",
         f"later process (≤ {_START_TARGET} s)",
+        "scikit-learn",
     ]
     return f"{_METHOD}\n\n{table(header, lines)}"

@@ -4,6 +4,7 @@ import heapq
 import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,11 @@ SPEED_TARGET = 100
 SCALING_TARGET = 0.9
 MANY_WORKERS = 100
 _SAMPLE_ROWS = 5_000
+# Dask's own monitoring shares the cores with the runs.
+_CONFIGS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "quiet": {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"},
+}
 
 
 def run(bench: Bench) -> None:
@@ -38,17 +44,7 @@ def run(bench: Bench) -> None:
             build_seconds, tree = timed(lambda: CoverTree.build(points, store))
             _time_sweep(bench, tree, client, build_seconds)
             _time_tasks(bench, sample, client, scratch.path / "small.zarr")
-            n_init = 10 if bench.thorough else N_WORKERS
-            cluster_seconds, result = timed(
-                lambda: sweep(tree, KS, n_init=n_init, random_state=0, client=client)
-            )
-        process_seconds = _time_processes(store, result.runs, sample)
-    bench.save(
-        {"case": "scaling"},
-        n_runs=len(result.runs),
-        cluster_seconds=cluster_seconds,
-        process_seconds=process_seconds,
-    )
+        _time_scaling(bench, store, sample)
     for k in KS if bench.thorough else SKLEARN_KS:
         model = SklearnKMeans(k, n_init=1, random_state=0)
         elapsed, _ = timed(lambda model=model: model.fit(points))
@@ -78,6 +74,20 @@ def _time_tasks(bench: Bench, sample: np.ndarray, client: Client, store: Path) -
     sweep(tree, [2], n_init=n_tasks, random_state=0, client=client)
     cost = (time.process_time() - start) / n_tasks
     bench.save({"case": "tasks"}, n_tasks=n_tasks, seconds_per_task=cost)
+
+
+def _time_scaling(bench: Bench, store: Path, sample: np.ndarray) -> None:
+    """The contenders take turns, so that a slow minute of the machine hits them alike."""
+    n_init = 10 if bench.thorough else N_WORKERS
+    run_sweep = partial(sweep, CoverTree.open(store), KS, n_init=n_init, random_state=0)
+    rounds: dict[str, list[float]] = {name: [] for name in (*_CONFIGS, "processes")}
+    for _ in range(1 if bench.quick else 3):
+        for name, config in _CONFIGS.items():
+            with dask.config.set(config), warm_cluster(sample) as client:
+                elapsed, result = timed(partial(run_sweep, client=client))
+            rounds[name].append(elapsed)
+        rounds["processes"].append(np.mean(_time_processes(store, result.runs, sample)))
+    bench.save({"case": "scaling"}, n_runs=len(result.runs), **rounds)
 
 
 def _time_processes(store: Path, runs: Any, sample: np.ndarray) -> list[float]:
@@ -124,7 +134,7 @@ def report(rows: list[Row]) -> list[str]:
     if len(theirs) > 1:
         parts += _report_sklearn(ours, theirs)
     if scaling := find(rows, case="scaling"):
-        parts.append(_report_scaling(scaling))
+        parts += _report_scaling(scaling)
     if tasks := find(rows, case="tasks"):
         parts.append(_report_tasks(ours, tasks))
     return parts
@@ -156,16 +166,21 @@ def _report_sklearn(ours: Row, theirs: list[Row]) -> list[str]:
     ]
 
 
-def _report_scaling(row: Row) -> str:
-    balanced = float(np.mean(row["process_seconds"]))
-    efficiency = balanced / row["cluster_seconds"]
-    return (
-        f"**Scaling.** A sweep of {row['n_runs']} runs over the same values of k took "
-        f"{seconds(row['cluster_seconds'])} on {N_WORKERS} workers. {N_WORKERS} independent "
-        f"processes that shared the same runs took {seconds(balanced)} on average, which credits "
-        f"them with perfect balance. The workers reach {efficiency:.0%} of their throughput "
-        f"({SCALING_TARGET:.0%}: {verdict(efficiency >= SCALING_TARGET)})."
-    )
+def _report_scaling(row: Row) -> list[str]:
+    alone = float(np.median(row["processes"]))
+    lines = []
+    for name, settings in (("default", "Dask's defaults"), ("quiet", "less monitoring")):
+        elapsed = float(np.median(row[name]))
+        share = f"{alone / elapsed:.0%} ({verdict(alone / elapsed >= SCALING_TARGET)})"
+        lines.append([settings, seconds(elapsed), share])
+    return [
+        f"**Scaling.** A sweep of {row['n_runs']} runs over the same values of k, on {N_WORKERS} "
+        f"workers. {N_WORKERS} independent processes that shared the same runs took "
+        f"{seconds(alone)} on average, which credits them with perfect balance. The scheduler has "
+        "no core of its own here, so its and the workers' "
+        "[monitoring](sweeps.md#where-the-runs-execute) takes time from the runs.",
+        table(["cluster", "time", f"of the processes' throughput (≥ {SCALING_TARGET:.0%})"], lines),
+    ]
 
 
 def _report_tasks(ours: Row, row: Row) -> str:

@@ -12,10 +12,11 @@ import dask
 import numpy as np
 import pytest
 import zarr
-from distributed import Client, LocalCluster, WorkerPlugin
+from distributed import Client, WorkerPlugin
 
 from dask_covermeans import CoverTree, KMeans, SweepResult, sweep
 from dask_covermeans.restarts import budget, staging, transfer
+from tests.loopback import loopback_cluster
 from tests.sweeps.helpers import assert_same_sweep, blobs
 
 KS = [2, 4, 9, 30]
@@ -32,15 +33,8 @@ def worker_scratch(tmp_path_factory):
 def cluster(worker_scratch):
     serial(blobs())  # compiles once, rather than in each worker
     with dask.config.set({"temporary-directory": str(worker_scratch)}):
-        cluster = LocalCluster(
-            n_workers=2,
-            threads_per_worker=2,
-            memory_limit=WORKER_LIMIT,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            worker_dashboard_address="127.0.0.1:0",
-            env={"AWS_EC2_METADATA_DISABLED": "true"},
+        cluster = loopback_cluster(
+            2, 2, memory_limit=WORKER_LIMIT, env={"AWS_EC2_METADATA_DISABLED": "true"}
         )
     with cluster:
         yield cluster
