@@ -51,8 +51,12 @@ def run(bench: Bench) -> None:
         bench.save({"case": "scikit-learn", "k": k}, seconds=elapsed, inertia=model.inertia_)
 
 
+def _n_init(bench: Bench) -> int:
+    return 2 if bench.quick else 10
+
+
 def _time_sweep(bench: Bench, tree: CoverTree, client: Client, build_seconds: float) -> None:
-    n_init = 2 if bench.quick else 10
+    n_init = _n_init(bench)
     elapsed, result = timed(lambda: sweep(tree, KS, n_init=n_init, random_state=0, client=client))
     bench.save(
         {"case": "sweep"},
@@ -78,8 +82,7 @@ def _time_tasks(bench: Bench, sample: np.ndarray, client: Client, store: Path) -
 
 def _time_scaling(bench: Bench, store: Path, sample: np.ndarray) -> None:
     """The contenders take turns, so that a slow minute of the machine hits them alike."""
-    n_init = 10 if bench.thorough else N_WORKERS
-    run_sweep = partial(sweep, CoverTree.open(store), KS, n_init=n_init, random_state=0)
+    run_sweep = partial(sweep, CoverTree.open(store), KS, n_init=_n_init(bench), random_state=0)
     rounds: dict[str, list[float]] = {name: [] for name in (*_CONFIGS, "processes")}
     for _ in range(1 if bench.quick else 3):
         for name, config in _CONFIGS.items():
