@@ -175,14 +175,16 @@ def _report_scaling(row: Row) -> list[str]:
     for name, settings in (("default", "Dask's defaults"), ("quiet", "less monitoring")):
         elapsed = float(np.median(row[name]))
         share = f"{alone / elapsed:.0%} ({verdict(alone / elapsed >= SCALING_TARGET)})"
-        lines.append([settings, seconds(elapsed), share])
+        spread = f"{seconds(min(row[name]))} to {seconds(max(row[name]))}"
+        lines.append([settings, seconds(elapsed), spread, share])
+    target = f"of the processes' throughput (≥ {SCALING_TARGET:.0%})"
     return [
         f"**Scaling.** A sweep of {row['n_runs']} runs over the same values of k, on {N_WORKERS} "
         f"workers. {N_WORKERS} independent processes that shared the same runs took "
         f"{seconds(alone)} on average, which credits them with perfect balance. The scheduler has "
         "no core of its own here, so its and the workers' "
         "[monitoring](sweeps.md#where-the-runs-execute) takes time from the runs.",
-        table(["cluster", "time", f"of the processes' throughput (≥ {SCALING_TARGET:.0%})"], lines),
+        table(["cluster", "time", "range of the runs", target], lines),
     ]
 
 
