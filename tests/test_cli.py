@@ -21,6 +21,7 @@ from dask_covermeans.commands.synthetic import traffic_like
 from dask_covermeans.kmeans.options import ALGORITHMS
 from dask_covermeans.sweeps.criteria import CRITERIA
 from dask_covermeans.tree.cover_tree import CoverTree
+from tests.loopback import loopback_cluster
 
 FIXTURES = Path(__file__).parent / "fixtures"
 _rng = np.random.default_rng(0)
@@ -192,17 +193,8 @@ def test_sweep_resumes_chooses_k_and_predicts(run):
 
 
 def test_sweep_on_a_scheduler(run):
-    from distributed import LocalCluster
-
     local = run.json("sweep x.zarr -k 2,3 --restarts 2 -o a.zarr")
-    with LocalCluster(
-        n_workers=1,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        worker_dashboard_address="127.0.0.1:0",
-    ) as cluster:
+    with loopback_cluster(1) as cluster:
         address = cluster.scheduler_address
         remote = run.json(f"sweep x.zarr -k 2,3 --restarts 2 -o b.zarr --scheduler {address}")
         assert cluster.scheduler.n_tasks >= 4
