@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dask_covermeans.commands import synthetic
+from dask_covermeans.cli import synthetic
 
 REAL_SHAPES = {
     "japan_accidents": (995_463, 2),

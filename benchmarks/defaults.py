@@ -12,7 +12,7 @@ from benchmarks.harness import Bench, Row, find, timed
 from benchmarks.tables import Page, against, seconds, table
 from dask_covermeans import CoverTree, KMeans
 from dask_covermeans.kmeans.options import RunOptions
-from dask_covermeans.kmeans.seeding import seed_centers
+from dask_covermeans.kmeans.seeding.choice import seed_centers
 from dask_covermeans.runtime.memory import resolve_memory_limit
 
 K = 100
@@ -51,7 +51,7 @@ def _time_seeding(bench: Bench, points: np.ndarray) -> None:
     options = RunOptions(n_clusters=K, memory_limit=resolve_memory_limit("auto"))
 
     def ours(seed: int) -> None:
-        seed_centers(tree._arrays, options, seed)
+        seed_centers(tree._tree.arrays, options, seed)
 
     def theirs(seed: int) -> None:
         sklearn.cluster.kmeans_plusplus(points, K, random_state=seed)

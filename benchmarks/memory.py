@@ -18,7 +18,7 @@ from benchmarks.harness import REPOSITORY, Bench, Row
 from benchmarks.memory_jobs import FINDINGS
 from benchmarks.memory_meters import Peak, folder_bytes
 from benchmarks.memory_report import report
-from dask_covermeans.runtime.scratch import ScratchDir
+from dask_covermeans.storage.scratch import ScratchDir
 
 __all__ = ["report", "run"]
 

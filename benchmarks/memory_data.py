@@ -9,7 +9,7 @@ import numpy as np
 import zarr
 
 from benchmarks import datasets
-from dask_covermeans.commands import synthetic
+from dask_covermeans.cli import synthetic
 
 CHUNK_ROWS = 250_000
 N_GAUSSIANS = 1000

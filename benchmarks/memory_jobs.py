@@ -24,7 +24,7 @@ from benchmarks.memory_meters import Peak, bytes_read, folder_bytes, watch_memor
 from dask_covermeans import CoverTree, KMeans
 from dask_covermeans.kmeans.options import RunOptions
 from dask_covermeans.kmeans.run import iterate
-from dask_covermeans.kmeans.seeding import seed_centers
+from dask_covermeans.kmeans.seeding.choice import seed_centers
 from dask_covermeans.runtime.memory import resolve_memory_limit
 from dask_covermeans.tree.input_order import to_input_order
 
@@ -50,17 +50,17 @@ def beyond_ram(folder: Path, n_rows: int, limit: str, max_iter: int) -> Iterator
     yield built | {"points_bytes": points.nbytes}
     options = RunOptions(N_CLUSTERS, max_iter=max_iter, tol=0, memory_limit=memory_limit)
     read = bytes_read()
-    seconds, centers = timed(lambda: seed_centers(tree._arrays, options, 0))
+    seconds, centers = timed(lambda: seed_centers(tree._tree.arrays, options, 0))
     yield {"seeding_seconds": seconds, "seeding_bytes_read": bytes_read() - read}
 
     iterations, read, start = [], bytes_read(), time.perf_counter()
-    for step in islice(iterate(tree._arrays, centers, options), max_iter):
+    for step in islice(iterate(tree._tree.arrays, centers, options), max_iter):
         iterations.append({"seconds": time.perf_counter() - start, "read": bytes_read() - read})
         centers, labels = step.centers.copy(), step.labels
         yield {"iterations": iterations}
         read, start = bytes_read(), time.perf_counter()
 
-    in_order = to_input_order(tree, labels, fill=-1, memory_limit=memory_limit, lazy=True)
+    in_order = to_input_order(tree._tree, labels, fill=-1, memory_limit=memory_limit, lazy=True)
     in_order.to_zarr(folder / "labels.zarr")
     yield {"labels_seconds": time.perf_counter() - start}
     np.save(folder / "centers.npy", centers)

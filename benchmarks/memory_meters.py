@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from dask_covermeans.tree.budget import trim_heap
+from dask_covermeans.runtime.memory import trim_heap
 
 _PROC = Path("/proc/self")
 

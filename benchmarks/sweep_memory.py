@@ -11,8 +11,8 @@ from benchmarks.harness import Bench, Row, timed
 from benchmarks.sweep_cluster import N_WORKERS, warm_cluster
 from benchmarks.tables import seconds, table, verdict
 from dask_covermeans import CoverTree, sweep
-from dask_covermeans.commands.synthetic import traffic_like
-from dask_covermeans.runtime.scratch import ScratchDir
+from dask_covermeans.cli.synthetic import traffic_like
+from dask_covermeans.storage.scratch import ScratchDir
 
 WORKER_LIMIT = "1GB"
 LEAST_TREE_BYTES = 3e9

@@ -18,7 +18,7 @@ from benchmarks.sweep_cluster import N_WORKERS, load_kernels, warm_cluster
 from benchmarks.tables import against, rounded, seconds, table, times, verdict
 from dask_covermeans import CoverTree, KMeans, sweep
 from dask_covermeans.restarts.runner import run_restarts
-from dask_covermeans.runtime.scratch import ScratchDir
+from dask_covermeans.storage.scratch import ScratchDir
 
 KS = [round(k) for k in np.geomspace(10, 1000, 16)]
 SKLEARN_KS = [KS[0], KS[4], KS[7]]
@@ -116,7 +116,7 @@ def _start_together(sample: np.ndarray, barrier: Any) -> None:
 def _run_alone(store: Path, runs: list[tuple[int, int]]) -> tuple[float, list[float]]:
     tree = CoverTree.open(store)
     jobs = [(KMeans(k)._run_options(tree.n_features), seed) for k, seed in runs]
-    elapsed, results = timed(lambda: dict(run_restarts(tree, jobs)))
+    elapsed, results = timed(lambda: dict(run_restarts(tree._tree, jobs)))
     return elapsed, [results[index].inertia for index in range(len(jobs))]
 
 

@@ -85,7 +85,7 @@ class LineUp:
             algorithm=ALGORITHMS[method],
             memory_limit=resolve_memory_limit("auto"),
         )
-        return iterate(self._cover_tree._arrays, centers.copy(), options)
+        return iterate(self._cover_tree._tree.arrays, centers.copy(), options)
 
     def _trace(
         self, method: str, centers: np.ndarray, history: list[np.ndarray], limit: float

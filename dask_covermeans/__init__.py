@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .estimator import KMeans
+    from .estimator.model import KMeans
     from .sweeps.result import SweepResult
     from .sweeps.run import sweep
     from .tree.cover_tree import CoverTree
@@ -17,7 +17,7 @@ __all__ = ["CoverTree", "KMeans", "SweepResult", "sweep"]
 # Imported on first use, so that `covermeans --help` loads neither numba nor scikit-learn.
 _HOMES = {
     "CoverTree": ".tree.cover_tree",
-    "KMeans": ".estimator",
+    "KMeans": ".estimator.model",
     "SweepResult": ".sweeps.result",
     "sweep": ".sweeps.run",
 }

@@ -7,7 +7,7 @@ from typing import Any
 from dask.core import literal
 from dask.sizeof import sizeof
 
-from ..runtime.scratch import ScratchDir
+from ..storage.scratch import ScratchDir
 
 Key = Any
 

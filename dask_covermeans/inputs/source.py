@@ -17,13 +17,7 @@ from .kinds import (
     is_pandas_frame,
     is_stored_array,
 )
-from .layout import (
-    encode_layout,
-    features_last,
-    sample_template,
-    unfold,
-    unfold_weights,
-)
+from .layout import encode_layout, features_last, sample_template, unfold, unfold_weights
 from .opening import feature_names_of, is_open_table, matrix_shape, open_data, open_weights
 from .reading import read_ahead, rows_per_read, slices, unzip
 from .values import (

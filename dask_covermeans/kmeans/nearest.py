@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from ..runtime.arithmetic import aligned, distance, squared_distance
+from ..runtime.arithmetic import aligned, distance, read_only, squared_distance
 from ..runtime.jit import kernel
-from ..tree.split import read_only
-from .screen import BATCH, Screen, nearest_screened, new_screen, screen_batch
-from .sketch import Float32, Sketch
-from .survey import middle_of
+from .screening.float_scan import BATCH, Screen, nearest_screened, new_screen, screen_batch
+from .screening.sketch import Float32, Sketch
+from .screening.survey import middle_of
 
 _CACHED_VALUES = 2**16  # rows are encoded a cacheful at a time
 

@@ -9,15 +9,16 @@ import numpy as np
 from ..runtime.progress import progress_bar
 from ..tree.arrays import TreeArrays
 from .assignment import CHANGES, DISTANCES, Assignment, Strategy, empty_assignment
-from .auto import Auto
-from .cover import CoverMeans, Hybrid
-from .groups import GroupBounds
-from .hamerly import EXPONION, HAMERLY, SHALLOT, TwoBounds
-from .lloyd import Lloyd
 from .options import RunOptions, RunResult
-from .seeding import seed_centers
-from .sketch import choose_encoding
-from .survey import take_survey
+from .screening.sketch import choose_encoding
+from .screening.survey import take_survey
+from .seeding.choice import seed_centers
+from .strategies.auto import Auto
+from .strategies.cover_means import CoverMeans
+from .strategies.group_bounds.strategy import GroupBounds
+from .strategies.hybrid import Hybrid
+from .strategies.lloyd import Lloyd
+from .strategies.two_bounds import EXPONION, HAMERLY, SHALLOT, TwoBounds
 from .update import cluster_means, mean_variance, summarize, update_centers
 from .workspace import Workspace
 

@@ -4,8 +4,7 @@ import numpy as np
 
 from ..runtime.arithmetic import ROUNDING, UNDERFLOW, padded_up
 from ..runtime.jit import inline, subroutine
-from ..tree.arrays import TreeArrays
-from ..tree.split import MAX_DEPTH
+from ..tree.arrays import MAX_DEPTH, TreeArrays
 from .assignment import Assignment, move_node, set_label
 
 MIXED = -2  # a node's owner is the label of all its points, UNASSIGNED, or this

@@ -12,7 +12,7 @@ import psutil
 from ..runtime.arithmetic import aligned
 from ..runtime.mapping import is_mapped, release_pages
 from ..runtime.memory import BASE_MEMORY, require_memory
-from ..runtime.scratch import ScratchDir
+from ..storage.scratch import ScratchDir
 from ..tree.arrays import POINT_FIELDS, TreeArrays
 from .options import RunOptions
 

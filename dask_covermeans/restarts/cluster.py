@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 from distributed import Client, Worker, as_completed, get_worker
 
 from ..kmeans.options import RunOptions, RunResult
-from ..tree.cover_tree import CoverTree
+from ..tree.handle import Tree
 from .budget import SharedBudget
 from .local import Finished, Jobs
 from .staging import TreeReference, stage_tree
@@ -18,15 +18,15 @@ from .transfer import TreeSender
 _budgets: WeakKeyDictionary[Worker, SharedBudget] = WeakKeyDictionary()
 
 
-def run_on_cluster(tree: CoverTree, jobs: Jobs, client: Client, *, auto_memory: bool) -> Finished:
+def run_on_cluster(tree: Tree, jobs: Jobs, client: Client, *, auto_memory: bool) -> Finished:
     """Yield each job's index and result as it finishes. Closing the generator cancels the rest."""
     # One name makes one task group, which the scheduler queues and hands out by priority.
     name = f"kmeans-{uuid.uuid4().hex}"
-    path = None if tree._path is None else str(tree._path)
-    reference = TreeReference(tree._manifest, path, tree._url, tree._storage_options, topic=name)
+    path = None if tree.path is None else str(tree.path)
+    reference = TreeReference(tree.manifest, path, tree.url, tree.storage_options, topic=name)
     task = partial(_run_task, reference, len(jobs), auto_memory)
     pending = {}
-    with TreeSender(tree._arrays, reference.manifest, client, topic=name):
+    with TreeSender(tree.arrays, reference.manifest, client, topic=name):
         try:
             for rank, (index, (options, seed)) in enumerate(jobs.items()):
                 key = (name, f"k={options.n_clusters}", f"seed={seed}", index)

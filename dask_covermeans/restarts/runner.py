@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from ..kmeans.options import RunOptions
 from ..kmeans.workspace import check_memory
 from ..runtime.progress import progress_bar
-from ..tree.cover_tree import CoverTree
+from ..tree.handle import Tree
 from .local import Finished, Jobs, run_locally
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def run_restarts(
-    tree: CoverTree,
+    tree: Tree,
     jobs: Sequence[tuple[RunOptions, int]],
     *,
     client: "Client | None" = None,
@@ -34,9 +34,9 @@ def run_restarts(
         client = _current_client()
     worker_decides = client is not None and memory_limit == "auto"
     if ordered and not worker_decides:
-        check_memory(tree._arrays, next(iter(ordered.values()))[0])
+        check_memory(tree.arrays, next(iter(ordered.values()))[0])
     if client is None:
-        finished = run_locally(tree._arrays, ordered, _local_threads())
+        finished = run_locally(tree.arrays, ordered, _local_threads())
     else:
         from .cluster import run_on_cluster
 

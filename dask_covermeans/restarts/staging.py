@@ -17,9 +17,9 @@ from weakref import WeakValueDictionary
 from distributed import get_worker
 from filelock import FileLock
 
-from ..runtime.scratch import ScratchDir, scratch_parent
+from ..storage.locate import Location
+from ..storage.scratch import ScratchDir, scratch_parent
 from ..tree.arrays import TreeArrays
-from ..tree.cover_tree import Location
 from ..tree.remote import RemoteStore
 from ..tree.store import Manifest, Store
 from .transfer import receive_tree

@@ -16,10 +16,10 @@ from typing import NamedTuple, Self
 from distributed import Client, get_worker
 
 from ..runtime.mapping import release_pages
+from ..storage.disk import require_disk
+from ..storage.group import GROUP_FILE
+from ..storage.shard import Shard, raw_bytes
 from ..tree.arrays import TreeArrays
-from ..tree.disk import require_disk
-from ..tree.group import GROUP_FILE
-from ..tree.shard import Shard, raw_bytes
 from ..tree.store import Manifest, Store
 
 PIECE_BYTES = 4 * 2**20

@@ -1,1 +1,1 @@
-"""What every layer needs: compilation, memory, scratch space and progress."""
+"""What every layer needs: compilation, vectors, memory and progress."""

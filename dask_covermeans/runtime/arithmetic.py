@@ -147,3 +147,10 @@ def aligned(shape: tuple[int, ...], dtype: Any, fill: float = 0) -> np.ndarray:
     if fill:
         array.fill(fill)
     return array
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """numba would compile a kernel twice, for writable and for read-only input."""
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view

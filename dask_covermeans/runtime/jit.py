@@ -91,7 +91,7 @@ def bundle(named_tuple: _Class) -> _Class:
 @cache
 def _source_digest() -> str:
     digest = hashlib.sha256(str(getattr(numba.config, "BOUNDSCHECK", None)).encode())
-    for path in sorted(Path(__file__).parent.parent.glob("*/*.py")):
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
         source = path.read_bytes()
         if b"jit import" in source or b"import numba" in source or b"from numba" in source:
             digest.update(source)

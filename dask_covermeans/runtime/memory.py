@@ -1,5 +1,6 @@
 """What ``memory_limit`` means."""
 
+import ctypes
 import math
 import numbers
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 import psutil
 
 BASE_MEMORY = 16_000_000
+MAX_BLOCK_BYTES = 2**23  # of rows on their way through; larger blocks are no faster
 
 
 def resolve_memory_limit(limit: int | float | str) -> int:
@@ -84,3 +86,10 @@ def _container_limit() -> int | None:
             except (OSError, ValueError):  # no such file, or "max"
                 continue
     return min(limits, default=None)
+
+
+def trim_heap() -> None:
+    """Have glibc hand back freed memory, which it would otherwise keep resident."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+    if trim is not None:
+        trim(0)

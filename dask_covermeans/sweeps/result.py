@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
-from ..estimator import KMeans
+from ..estimator.model import KMeans, adopt_run
 from ..kmeans.options import RunResult
-from ..tree.cover_tree import CoverTree
+from ..tree.handle import Tree, open_tree
 from .criteria import CRITERIA, compute_criteria, criterion_column
 from .plot import plot_sweep
 from .store import SweepStore
@@ -41,7 +41,7 @@ class SweepResult:
         summary: SweepSummary,
         runs: Iterable[tuple[RunKey, RunResult]],
         options: dict[str, Any],
-        tree: CoverTree | None = None,
+        tree: Tree | None = None,
     ) -> None:
         self._summary = summary
         self._options = options  # keywords of the models
@@ -105,7 +105,7 @@ class SweepResult:
         matplotlib.figure.Figure
         """
         self._require_runs()
-        return plot_sweep(self._table, {name: self._choose_k(name) for name in CRITERIA})
+        return plot_sweep(self._table, chosen_ks(self))
 
     def __repr__(self) -> str:
         return f"SweepResult(n_runs={len(self._runs)}, ks={self._ks()})"
@@ -136,7 +136,7 @@ class SweepResult:
         fixed = {"n_clusters": len(run.centers), "n_init": 1, "random_state": run.seed}
         model = KMeans(**{**self._options, **self._summary.settings, **fixed})
         tree = self._find_tree() if labels else None
-        return model._adopt(run, tree, self._summary.data.feature_names)
+        return adopt_run(model, run, tree, self._summary.data.feature_names)
 
     def _best_run(self, k: int | None, criterion: str) -> RunResult:
         self._require_runs()
@@ -150,14 +150,14 @@ class SweepResult:
         restarts = self._table[self._table["best"]].set_index("k")["restart"]
         return self._runs[k, restarts[k]]
 
-    def _find_tree(self) -> CoverTree | None:
+    def _find_tree(self) -> Tree | None:
         if self._tree is not None:
             return self._tree
         storage_options = self._options.get("storage_options")
         for location in self._summary.tree_locations:
             with suppress(OSError, ValueError, ImportError):  # gone, damaged or out of reach
-                tree = CoverTree.open(location, storage_options=storage_options)
-                if tree._fingerprint == self._summary.data.fingerprint:
+                tree = open_tree(location, storage_options=storage_options)
+                if tree.fingerprint == self._summary.data.fingerprint:
                     self._tree = tree
                     break
         return self._tree
@@ -170,3 +170,18 @@ def _tabulate(rows: list[tuple[Any, ...]]) -> "pd.DataFrame":
     # A bool column also stops pandas from making floats of k and seed when it takes a row.
     table["best"] = table.index.isin(table.groupby("k")["inertia"].idxmin())
     return table
+
+
+def summary_of(result: SweepResult) -> SweepSummary:
+    return result._summary
+
+
+def chosen_ks(result: SweepResult) -> dict[str, int | None]:
+    """The k that each criterion prefers."""
+    return {criterion: result._choose_k(criterion) for criterion in CRITERIA}
+
+
+def best_without_labels(
+    result: SweepResult, k: int | None = None, criterion: str = "calinski_harabasz"
+) -> KMeans:
+    return result._best_model(k, criterion, labels=False)

@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from ..estimator import KMeans
+from ..estimator.model import KMeans
+from ..estimator.opening import as_tree, open_data
+from ..estimator.parameters import check_enough_rows, count_restarts, run_options
 from ..kmeans.options import RunOptions, RunResult
-from ..parameters import check_enough_rows, count_restarts
 from ..restarts.runner import check_client, run_restarts
 from ..restarts.seeds import root_seed, sweep_seeds
-from ..tree.cover_tree import CoverTree
+from ..tree.handle import Tree
 from .result import SweepResult
 from .store import SweepStore
 from .summary import DataSummary, RunKey, SweepSummary
@@ -72,17 +73,17 @@ def sweep(
     earlier = saved.read_summary() if saved and saved.exists() else None
 
     # All that can be refused without reading the data is refused before the tree is built.
-    data = model._open(X_or_tree, sample_weight)
-    options = model._run_options(data.n_features)
+    data = open_data(model, X_or_tree, sample_weight)
+    options = run_options(model, data.n_features)
     settings = _settings(options, random_state, earlier)
     if earlier:
         earlier.require_settings(settings)
-    if isinstance(data, CoverTree):
-        input_paths = [] if data._path is None else [data._path]
+    if isinstance(data, Tree):
+        input_paths = [] if data.path is None else [data.path]
     else:
         input_paths = data.paths
         check_enough_rows(data.n_rows, ks[-1])
-    tree = model._as_tree(data)
+    tree = as_tree(model, data)
     check_enough_rows(tree.n_samples, ks[-1])
 
     locations = saved.locations_of(tree) if saved else []

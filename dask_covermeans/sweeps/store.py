@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from ..kmeans.options import RunResult
-from ..tree.cover_tree import CoverTree
-from ..tree.group import GROUP_FILE, group_document, parse_attributes, stored_kind
-from ..tree.publish import publish
-from ..tree.remote import is_url, local_path
-from ..tree.shard import Shard, ShardWriter
+from ..storage.group import GROUP_FILE, group_document, parse_attributes, stored_kind
+from ..storage.locate import is_url, local_path
+from ..storage.publish import publish
+from ..storage.shard import Shard, ShardWriter
+from ..tree.handle import Tree
 from .summary import DataSummary, RunKey, SweepSummary
 
 KIND = "sweep"
@@ -89,15 +89,15 @@ class SweepStore:
                 os.fsync(file.fileno())
             draft.replace(self.path / GROUP_FILE)
 
-    def locations_of(self, tree: CoverTree) -> list[str]:
+    def locations_of(self, tree: Tree) -> list[str]:
         """Where to look for a tree later, even if it and this store are moved together."""
-        if tree._url is not None:
-            return [tree._url]
-        if tree._path is None or tree._scratch is not None:
+        if tree.url is not None:
+            return [tree.url]
+        if tree.path is None or tree.scratch is not None:
             return []
-        if tree._path.drive != self.path.drive:
-            return [str(tree._path)]
-        return [str(tree._path), os.path.relpath(tree._path, self.path)]
+        if tree.path.drive != self.path.drive:
+            return [str(tree.path)]
+        return [str(tree.path), os.path.relpath(tree.path, self.path)]
 
     def resolve(self, location: str) -> str:
         """A location of the tree, in a form that holds from any working directory."""

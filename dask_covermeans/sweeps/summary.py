@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..tree.cover_tree import CoverTree
+from ..tree.handle import Tree
 from ..tree.store import windows
 
 RunKey = tuple[int, int]  # k, and the restart's number
@@ -24,10 +24,10 @@ class DataSummary:
     leaf_size: int
 
     @classmethod
-    def of(cls, tree: CoverTree) -> "DataSummary":
-        origin = tree._origin
+    def of(cls, tree: Tree) -> "DataSummary":
+        origin = tree.origin
         return cls(
-            fingerprint=tree._fingerprint,
+            fingerprint=tree.fingerprint,
             n_samples=tree.n_samples,
             n_features=tree.n_features,
             n_observations=_count_observations(tree),
@@ -76,9 +76,9 @@ def _refusal(how: str, cause: str) -> ValueError:
     return ValueError(f"The store holds a sweep made {how}: {cause}. Choose another store.")
 
 
-def _count_observations(tree: CoverTree) -> float:
+def _count_observations(tree: Tree) -> float:
     """Weights count as repeated rows, unless they average less than 1 and so cannot be counts."""
-    arrays = tree._arrays
+    arrays = tree.arrays
     if len(arrays.weights) == 0:
         return float(tree.n_samples)
     n_weighted = sum(np.count_nonzero(window) for window in windows(arrays.weights))

@@ -7,6 +7,8 @@ import numpy as np
 from ..runtime.jit import bundle
 
 POINT_FIELDS = ("points", "rows", "weights", "point_distance")
+# Nearly every split by distance sheds an eighth of the rows, which bounds the depth.
+MAX_DEPTH = 256
 
 
 @bundle

@@ -3,24 +3,18 @@
 import math
 import numbers
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cached_property
-from pathlib import Path
 from typing import Any, Self
 
 from ..inputs.source import open_source
 from ..runtime.memory import resolve_memory_limit
-from ..runtime.scratch import ScratchDir
+from ..storage.locate import Location
 from .arrays import TreeArrays
-from .build import Build
-from .publish import publish
-from .remote import RemoteStore, is_url, local_path
-from .split import TreeSettings
-from .store import KIND, Manifest, Origin, Store, write_store
-from .validate import check_invariants
+from .build.driver import Build
+from .build.split import TreeSettings
+from .handle import Tree, open_tree
+from .store import Origin
+from .validate import validate_tree
 
-Location = str | os.PathLike[str]
 MAX_LEAF_SIZE = 2**48  # any larger value means the same, and would overflow in the kernels
 
 
@@ -38,18 +32,8 @@ class CoverTree:
     n_nodes : int
     """
 
-    def __init__(self, arrays: TreeArrays, origin: Origin, store: Store | None = None) -> None:
-        self._arrays = arrays.frozen()
-        self._origin = origin
-        self._store = store
-        self._path = None if store is None else store.path
-        self._n_input_rows = origin.n_input_rows
-        self._feature_names = origin.feature_names
-        self._layout = origin.layout
-        self._numpy_input = False
-        self._url: str | None = None
-        self._storage_options: dict[str, Any] | None = None
-        self._scratch: ScratchDir | None = None  # holds a temporary store
+    def __init__(self, arrays: TreeArrays, origin: Origin) -> None:
+        self._tree = Tree(arrays.frozen(), origin)
 
     @classmethod
     def build(
@@ -115,16 +99,7 @@ class CoverTree:
             scratch_dir=None if scratch_dir is None else os.fspath(scratch_dir),
         )
         build = Build(source, settings, limit, scratch_dir, progress)
-        build.check_memory(source.n_rows)
-        if store is None:
-            built = build.in_memory()
-            tree = cls(*built) if built else cls._build_temporary(build)
-        elif is_url(store):
-            tree = cls._build_remote(build, str(store), storage_options, overwrite)
-        else:
-            tree = cls._build_local(build, local_path(store), overwrite)
-        tree._numpy_input = source.in_memory
-        return tree
+        return cls._of(build.tree(store, storage_options, overwrite))
 
     @classmethod
     def open(
@@ -156,25 +131,19 @@ class CoverTree:
         ValueError
             If it is not a tree, has a missing or truncated array, or has a newer format.
         """
-        if not is_url(store):
-            return cls._of(Store(local_path(store)))
-        with _kept_on_success(scratch_dir) as scratch:
-            copy = RemoteStore(str(store), storage_options).fetch(_store_folder(scratch))
-        tree = cls._of(copy, scratch)
-        tree._url, tree._storage_options = str(store), storage_options
-        return tree
+        return cls._of(open_tree(store, storage_options=storage_options, scratch_dir=scratch_dir))
 
     @property
     def n_samples(self) -> int:
-        return self._arrays.points.shape[0]
+        return self._tree.n_samples
 
     @property
     def n_features(self) -> int:
-        return self._arrays.points.shape[1]
+        return self._tree.n_features
 
     @property
     def n_nodes(self) -> int:
-        return len(self._arrays.end)
+        return len(self._tree.arrays.end)
 
     def validate(self) -> None:
         """Read the whole tree, in bounded memory, and raise ``ValueError`` if anything is wrong.
@@ -182,21 +151,23 @@ class CoverTree:
         This checks a store's checksums, the nesting of the nodes, every radius, distance, sum
         and scatter, and that no input row appears twice.
         """
-        if self._store is not None:
-            self._store.verify()
-        check_invariants(self._arrays, self._n_input_rows)
+        validate_tree(self._tree)
 
     def __repr__(self) -> str:
         sizes = f"n_samples={self.n_samples}, n_features={self.n_features}, n_nodes={self.n_nodes}"
-        place = self._url or self._path
+        place = self._tree.url or self._tree.path
         return f"CoverTree({sizes}{f', store={str(place)!r}' if place else ''})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state = {"_numpy_input": self._numpy_input}
-        if self._path is None:
-            return type(self), (self._arrays, self._origin), state
-        reference = (self._url or self._path, self._storage_options, self._fingerprint)
-        return self._reopen, (*reference, self._scratch is not None and not self._url), state
+        tree = self._tree
+        state = {"_numpy_input": tree.input_in_memory}
+        if tree.path is None:
+            return type(self), (tree.arrays, tree.origin), state
+        reference = (tree.url or tree.path, tree.storage_options, tree.fingerprint)
+        return self._reopen, (*reference, tree.scratch is not None and not tree.url), state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._tree.input_in_memory = state["_numpy_input"]
 
     def __copy__(self) -> Self:
         return self
@@ -205,55 +176,13 @@ class CoverTree:
         return self
 
     def __dask_tokenize__(self) -> str:
-        return self._fingerprint
-
-    @cached_property
-    def _manifest(self) -> Manifest:
-        if self._store is not None:
-            return self._store.manifest
-        return Manifest.of(self._arrays, self._origin)
-
-    @property
-    def _fingerprint(self) -> str:
-        return self._manifest.fingerprint
-
-    def _save(self, path: Location) -> None:
-        """Write this tree as a new store."""
-        with publish(path, kind=KIND, overwrite=False) as folder:
-            write_store(folder, self._arrays, self._origin)
+        return self._tree.fingerprint
 
     @classmethod
-    def _of(cls, store: Store, scratch: ScratchDir | None = None) -> Self:
-        tree = cls(store.arrays, store.manifest.origin, store)
-        tree._scratch = scratch
-        return tree
-
-    @classmethod
-    def _build_temporary(cls, build: Build) -> Self:
-        with _kept_on_success(build.scratch_dir) as scratch:
-            folder = _store_folder(scratch)
-            build.into(folder)
-            return cls._of(Store(folder), scratch)
-
-    @classmethod
-    def _build_local(cls, build: Build, path: Path, overwrite: bool) -> Self:
-        with publish(path, kind=KIND, overwrite=overwrite, protected=build.source.paths) as folder:
-            build.into(folder)
-        return cls._of(Store(path))
-
-    @classmethod
-    def _build_remote(
-        cls, build: Build, url: str, storage_options: dict[str, Any] | None, overwrite: bool
-    ) -> Self:
-        remote = RemoteStore(url, storage_options)
-        remote.check_writable(overwrite)
-        with _kept_on_success(build.scratch_dir) as scratch:
-            folder = _store_folder(scratch)
-            build.into(folder)
-            remote.upload(folder, overwrite)
-            tree = cls._of(Store(folder), scratch)
-        tree._url, tree._storage_options = url, storage_options
-        return tree
+    def _of(cls, tree: Tree) -> Self:
+        face = cls.__new__(cls)
+        face._tree = tree
+        return face
 
     @classmethod
     def _reopen(
@@ -265,7 +194,7 @@ class CoverTree:
                 "tree that was pickled. Build the tree with store=... to keep it."
             )
         tree = cls.open(store, storage_options=options)
-        if tree._fingerprint != fingerprint:
+        if tree._tree.fingerprint != fingerprint:
             raise ValueError(f"The store {store} now holds another tree than the one pickled.")
         return tree
 
@@ -278,18 +207,6 @@ def _checked_settings(base: Any, leaf_size: Any) -> TreeSettings:
     return TreeSettings(float(base), min(int(leaf_size), MAX_LEAF_SIZE))
 
 
-@contextmanager
-def _kept_on_success(scratch_dir: Location | None) -> Iterator[ScratchDir]:
-    """A scratch folder that goes at once on failure, when a traceback would keep it alive."""
-    scratch = ScratchDir(scratch_dir)
-    try:
-        yield scratch
-    except BaseException:
-        scratch.close()
-        raise
-
-
-def _store_folder(scratch: ScratchDir) -> Path:
-    folder = scratch.path / "tree.zarr"
-    folder.mkdir()
-    return folder
+def plain_tree(tree: CoverTree) -> Tree:
+    """The tree behind the public face, as the inner layers take it."""
+    return tree._tree

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..runtime.mapping import release_pages
-from ..runtime.scratch import ScratchDir
-from .budget import MAX_BLOCK_BYTES, trim_heap
-from .cover_tree import CoverTree
-from .shard import raw_bytes
-from .spool import Columns, Spool, distribute
+from ..runtime.memory import MAX_BLOCK_BYTES, trim_heap
+from ..storage.scratch import ScratchDir
+from ..storage.shard import raw_bytes
+from ..storage.spool import Columns, Spool, distribute
+from .handle import Tree
 
 MAX_WINDOW_BYTES = 2**26  # of the result, filled in memory at a time
 MAX_HELD_BYTES = 2**25  # a lazy result this small stays in memory, and so travels with its graph
@@ -21,7 +21,7 @@ MAX_CHUNK_BYTES = 2**22
 
 
 def to_input_order(
-    tree: CoverTree,
+    tree: Tree,
     values: np.ndarray,
     *,
     fill: Any,
@@ -34,10 +34,10 @@ def to_input_order(
     Omitted rows get ``fill``. The result is a NumPy array, or if ``lazy`` a Dask array that keeps
     its own scratch file alive. It needs neither ``tree`` nor ``values`` afterwards.
     """
-    n_rows = tree._n_input_rows
+    n_rows = tree.origin.n_input_rows
     row_bytes = values.itemsize * math.prod(values.shape[1:])
     block_rows = max(min(MAX_BLOCK_BYTES, memory_limit // 16) // (row_bytes + 8), 1)
-    blocks = _blocks(tree._arrays.rows, values, block_rows)
+    blocks = _blocks(tree.arrays.rows, values, block_rows)
     fill = fill if n_rows > len(values) else None
     if not lazy:
         return _scattered(blocks, n_rows, values, fill)

@@ -1,30 +1,19 @@
 """Tree stores in object storage, through fsspec. Kernels only ever map a local copy."""
 
-import os
 import shutil
 import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
-from .disk import require_disk
-from .group import GROUP_FILE, parse_attributes
-from .publish import require_overwrite
+from ..storage.disk import require_disk
+from ..storage.group import GROUP_FILE, parse_attributes
+from ..storage.publish import require_overwrite
 from .store import KIND, Manifest, Store, damaged, read_manifest
 
 MARKER = "upload-in-progress"  # tells our own leftovers from somebody's files
 PART_BYTES = 5 * 2**20  # the smallest part that S3 takes
 MAX_PARTS = 9000  # S3 allows 10,000
-
-
-def is_url(location: str | os.PathLike[str]) -> bool:
-    return isinstance(location, str) and "://" in location and not location.startswith("file://")
-
-
-def local_path(location: str | os.PathLike[str]) -> Path:
-    if not isinstance(location, str | os.PathLike):
-        raise TypeError(f"store must be a path or a URL, not {type(location).__name__}.")
-    return Path(os.fspath(location).removeprefix("file://")).expanduser().resolve()
 
 
 class RemoteStore:

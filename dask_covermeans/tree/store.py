@@ -4,6 +4,7 @@ import hashlib
 import json
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..runtime.mapping import map_file, release_pages
+from ..storage.group import GROUP_FILE, group_document, parse_attributes
+from ..storage.locate import Location
+from ..storage.scratch import ScratchDir
+from ..storage.shard import IO_BYTES, Shard, ShardWriter, raw_bytes
 from .arrays import POINT_FIELDS, TreeArrays
-from .group import GROUP_FILE, group_document, parse_attributes
-from .shard import IO_BYTES, Shard, ShardWriter, raw_bytes
 
 KIND = "tree"
 FORMAT_VERSION = 1
@@ -164,13 +167,17 @@ class StoreWriter:
         (self._folder / GROUP_FILE).write_bytes(manifest.document())
 
 
-def write_store(folder: Path, arrays: TreeArrays, origin: Origin) -> None:
-    """Write a finished tree, mapped or in memory, into an empty folder."""
-    writer = StoreWriter(folder, arrays.points.shape[1], arrays.points.dtype)
-    for name, array in arrays._asdict().items():
-        for window in windows(array):
-            writer.append(**{name: window})
-    writer.finish(origin)
+@contextmanager
+def temporary_store(scratch_dir: Location | None) -> Iterator[tuple[ScratchDir, Path]]:
+    """An empty scratch folder. It goes at once on failure, when a traceback would keep it alive."""
+    scratch = ScratchDir(scratch_dir)
+    try:
+        folder = scratch.path / "tree.zarr"
+        folder.mkdir()
+        yield scratch, folder
+    except BaseException:
+        scratch.close()
+        raise
 
 
 def read_manifest(path: Path) -> Manifest:

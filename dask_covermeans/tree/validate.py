@@ -8,8 +8,8 @@ from ..runtime.arithmetic import distance, padded_down, padded_up
 from ..runtime.jit import inline, kernel, subroutine
 from ..runtime.mapping import release_pages
 from .aggregate import mean_of_node, weight_of_node, weight_of_point
-from .arrays import TreeArrays
-from .split import MAX_DEPTH
+from .arrays import MAX_DEPTH, TreeArrays
+from .handle import Tree
 
 WINDOW_VALUES = 2**18  # read between two releases of mapped pages
 ROWS_PER_PASS = 2**27  # input rows whose presence is tracked at once, a bit each
@@ -35,6 +35,12 @@ class _Path(NamedTuple):
     sums: np.ndarray  # (depth, n_features + 1)
     scatter: np.ndarray
     mean: np.ndarray  # (2, n_features): of the current leaf, in two parts
+
+
+def validate_tree(tree: Tree) -> None:
+    if tree.store is not None:
+        tree.store.verify()
+    check_invariants(tree.arrays, tree.origin.n_input_rows)
 
 
 def check_invariants(tree: TreeArrays, n_input_rows: int) -> None:

@@ -74,11 +74,11 @@ def serial(X, ks=KS):
 
 def copies(folder, tree):
     """The file of points in each worker's copy of a tree."""
-    return list(folder.glob(f"*/tree-{tree._fingerprint}/points/c/0/0"))
+    return list(folder.glob(f"*/tree-{tree._tree.fingerprint}/points/c/0/0"))
 
 
 def n_bytes(tree):
-    return sum(array.nbytes for array in tree._arrays)
+    return sum(array.nbytes for array in tree._tree.arrays)
 
 
 def wait_until(condition):
@@ -223,7 +223,7 @@ def test_an_idle_copy_is_removed(client, X, worker_scratch):
 
 def test_the_client_lets_go_of_a_temporary_tree(client, X):
     tree = CoverTree.build(zarr.array(X))
-    path = tree._path
+    path = tree._tree.path
     sweep(tree, [2], n_init=1, client=client)
     del tree
     gc.collect()
@@ -249,7 +249,9 @@ def s3(monkeypatch):
 def test_input_and_tree_on_s3(client, X, s3, tmp_path, worker_scratch, sent):
     zarr.create_array("s3://data/points.zarr", data=X, chunks=(500, 2), storage_options=s3)
     tree = CoverTree.build("s3://data/points.zarr", "s3://data/tree.zarr", storage_options=s3)
-    tree._path.rename(tmp_path / "hidden")  # as on another host, the client's copy is not there
+    tree._tree.path.rename(
+        tmp_path / "hidden"
+    )  # as on another host, the client's copy is not there
     store, expected = tmp_path / "sweep", serial(X)
     assert_same_sweep(sweep(tree, KS, client=client, store=store, **SETTINGS), expected)
     assert not sent
@@ -263,7 +265,7 @@ def test_input_and_tree_on_s3(client, X, s3, tmp_path, worker_scratch, sent):
 
 def test_the_client_sends_a_tree_whose_url_the_workers_cannot_read(client, X, tmp_path, sent):
     tree = CoverTree.build(X, f"memory://{tmp_path.name}/tree")  # lives in this process only
-    tree._path.rename(tmp_path / "hidden")
+    tree._tree.path.rename(tmp_path / "hidden")
     assert_same_sweep(sweep(tree, KS, client=client, **SETTINGS), serial(X))
     assert sum(sent) == n_bytes(tree)
 
@@ -290,7 +292,7 @@ sweep(tree, {ks}, client=Client(address), store=store, **{settings})
 def test_a_killed_client_resumes(client, X, tmp_path):
     tree, store = CoverTree.build(X, tmp_path / "tree"), tmp_path / "sweep"
     script = DYING_CLIENT.format(ks=KS, settings=SETTINGS)
-    command = [sys.executable, "-c", script, client.scheduler.address, tree._path, store]
+    command = [sys.executable, "-c", script, client.scheduler.address, tree._tree.path, store]
     assert subprocess.run(command, timeout=120).returncode == -signal.SIGKILL
     saved = SweepResult.open(store).runs
     assert len(saved) == 5

@@ -17,7 +17,7 @@ PATIENCE = 30  # seconds after which a test that would hang fails instead
 
 @pytest.fixture(scope="module")
 def tree():
-    return CoverTree.build(blobs())
+    return CoverTree.build(blobs())._tree
 
 
 @pytest.fixture
@@ -43,7 +43,7 @@ def jobs(ks, memory_limit=PLENTY):
 def least_memory(tree, k):
     for limit in range(10**6, PLENTY, 10**6):
         try:
-            check_memory(tree._arrays, RunOptions(k, memory_limit=limit))
+            check_memory(tree._tree.arrays, RunOptions(k, memory_limit=limit))
         except ValueError:
             continue
         return limit

@@ -11,7 +11,8 @@ import sys
 from pathlib import Path
 
 from dask_covermeans import CoverTree
-from dask_covermeans.tree import build, publish, shard, spool
+from dask_covermeans.storage import publish, shard, spool
+from dask_covermeans.tree.build import driver as build
 from tests.tree.trees import LEAST_MEMORY, clustered
 
 ROWS = clustered(150_000)

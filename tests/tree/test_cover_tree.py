@@ -51,7 +51,7 @@ def test_invariants_hold_by_numpy_and_by_validate(data, base, leaf_size):
     X, weights = data
     tree = CoverTree.build(X, sample_weight=weights, base=base, leaf_size=leaf_size)
     tree.validate()
-    arrays = tree._arrays
+    arrays = tree._tree.arrays
     assert (tree.n_samples, tree.n_features) == X.shape
     assert sorted(arrays.rows) == list(range(len(X)))
     np.testing.assert_array_equal(arrays.points, X[arrays.rows])
@@ -67,7 +67,7 @@ def test_invariants_hold_by_numpy_and_by_validate(data, base, leaf_size):
 def test_points_are_float32_exactly_when_that_loses_nothing(last, dtype, lazy):
     X = np.arange(3000, dtype=type(last)).reshape(-1, 2)
     X[-1, -1] = last
-    arrays = CoverTree.build(da.from_array(X, 500) if lazy else X)._arrays
+    arrays = CoverTree.build(da.from_array(X, 500) if lazy else X)._tree.arrays
     assert arrays.points.dtype == arrays.routing.dtype == dtype
     np.testing.assert_array_equal(arrays.points, X[arrays.rows])
 
@@ -99,9 +99,8 @@ def test_bad_options_are_named(options, message, tmp_path):
 
 def test_saving_keeps_the_tree(tmp_path):
     tree = CoverTree.build(clustered(1000))
-    tree._save(tmp_path / "first")
-    CoverTree.open(f"file://{tmp_path}/first")._save(tmp_path / "second")
-    saved = CoverTree.open(tmp_path / "second")
+    CoverTree.build(clustered(1000), tmp_path / "stored")
+    saved = CoverTree.open(f"file://{tmp_path}/stored")
     saved.validate()
     assert_same_tree(saved, tree)
     assert "n_samples=1000" in repr(saved)
@@ -116,14 +115,14 @@ def test_fingerprints_tell_trees_apart():
         CoverTree.build(X, sample_weight=np.full(300, 2.0)),
         CoverTree.build(np.r_[X, [[np.nan, 0]]], nan_policy="omit"),
     ]
-    assert len({tree._fingerprint for tree in trees}) == len(trees)
+    assert len({tree._tree.fingerprint for tree in trees}) == len(trees)
 
 
 def test_a_tree_in_memory_is_pickled_whole():
     tree = CoverTree.build(clustered(1000))
     restored = pickle.loads(pickle.dumps(tree))
     assert_same_tree(restored, tree)
-    assert not restored._arrays.points.flags.writeable
+    assert not restored._tree.arrays.points.flags.writeable
 
 
 def test_a_stored_tree_is_pickled_as_a_reference(tmp_path, monkeypatch):
@@ -132,7 +131,7 @@ def test_a_stored_tree_is_pickled_as_a_reference(tmp_path, monkeypatch):
     pickled = pickle.dumps(tree)
     assert len(pickled) < 1000
     monkeypatch.chdir(tmp_path.parent)
-    assert is_mapped(pickle.loads(pickled)._arrays.points)
+    assert is_mapped(pickle.loads(pickled)._tree.arrays.points)
     assert_same_tree(pickle.loads(pickled), tree)
     CoverTree.build(clustered(5000, seed=1), tmp_path / "tree", overwrite=True)
     with pytest.raises(ValueError, match="another tree"):

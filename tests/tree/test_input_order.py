@@ -22,9 +22,9 @@ def tree():
 
 
 def labels_of(tree, limit, scratch_dir, lazy=True):
-    values = tree._arrays.rows.astype(np.int32)
+    values = tree._tree.arrays.rows.astype(np.int32)
     options = {"memory_limit": limit, "scratch_dir": scratch_dir, "lazy": lazy}
-    result = to_input_order(tree, values, fill=-1, **options)
+    result = to_input_order(tree._tree, values, fill=-1, **options)
     values[:] = 0
     return result
 
@@ -37,7 +37,12 @@ def test_values_return_to_their_rows(tree, tmp_path, limit, lazy):
     assert bool(names_in(tmp_path)) == (lazy and limit != HELD)
     np.testing.assert_array_equal(np.asarray(labels), LABELS, strict=True)
     points = to_input_order(
-        tree, tree._arrays.points, fill=np.nan, memory_limit=limit, scratch_dir=tmp_path, lazy=lazy
+        tree._tree,
+        tree._tree.arrays.points,
+        fill=np.nan,
+        memory_limit=limit,
+        scratch_dir=tmp_path,
+        lazy=lazy,
     )
     np.testing.assert_array_equal(np.asarray(points), X, strict=True)
 

@@ -25,8 +25,10 @@ def test_a_tree_goes_to_a_url_and_back(url):
     built = CoverTree.build(X, url)
     for tree in (built, CoverTree.open(url), pickle.loads(pickle.dumps(built))):
         assert_same_tree(tree, CoverTree.build(X))
-        assert tree._url == url
-    np.testing.assert_array_equal(zarr.open_group(url, mode="r")["points"][:], built._arrays.points)
+        assert tree._tree.url == url
+    np.testing.assert_array_equal(
+        zarr.open_group(url, mode="r")["points"][:], built._tree.arrays.points
+    )
 
 
 def test_replacing_needs_overwrite_and_leaves_nothing_of_the_old_tree(url):

@@ -8,7 +8,7 @@ import zarr
 
 from dask_covermeans import CoverTree
 from dask_covermeans.runtime.mapping import is_mapped
-from dask_covermeans.tree import shard
+from dask_covermeans.storage import shard
 from dask_covermeans.tree.arrays import TreeArrays
 from tests.tree.trees import assert_same_tree, clustered, flip_byte
 
@@ -39,7 +39,7 @@ def test_zarr_reads_what_the_kernels_map(tmp_path, monkeypatch, weights):
     assert sorted(group.array_keys()) == sorted(TreeArrays._fields)
     assert group.attrs["dask_covermeans"]["format_version"] == 1
     assert group["points"].chunks[0] < 50
-    for name, array in tree._arrays._asdict().items():
+    for name, array in tree._tree.arrays._asdict().items():
         assert is_mapped(array) or array.size == 0
         np.testing.assert_array_equal(group[name][:], array, strict=True)
         np.testing.assert_array_equal(group[name][-3:], array[-3:])
@@ -48,12 +48,12 @@ def test_zarr_reads_what_the_kernels_map(tmp_path, monkeypatch, weights):
 def test_format_version_1_still_opens():
     tree = CoverTree.open(FIXTURE)
     tree.validate()
-    rows = tree._arrays.rows
-    assert (tree.n_samples, tree.n_features, tree._n_input_rows) == (11, 2, 12)
+    rows = tree._tree.arrays.rows
+    assert (tree.n_samples, tree.n_features, tree._tree.origin.n_input_rows) == (11, 2, 12)
     assert sorted(rows) == [row for row in range(12) if row != 5]
-    np.testing.assert_array_equal(tree._arrays.points, np.c_[rows, rows**2 % 7])
-    np.testing.assert_array_equal(tree._arrays.weights, rows + 1)
-    assert tree._feature_names == ["x", "y"]
+    np.testing.assert_array_equal(tree._tree.arrays.points, np.c_[rows, rows**2 % 7])
+    np.testing.assert_array_equal(tree._tree.arrays.weights, rows + 1)
+    assert tree._tree.origin.feature_names == ["x", "y"]
 
 
 @pytest.mark.parametrize("name", TreeArrays._fields)

@@ -12,9 +12,9 @@ def tree():
 
 
 def altered(tree, name, index, value):
-    array = getattr(tree._arrays, name).copy()
+    array = getattr(tree._tree.arrays, name).copy()
     array[index] = value
-    return CoverTree(tree._arrays._replace(**{name: array}), tree._origin)
+    return CoverTree(tree._tree.arrays._replace(**{name: array}), tree._tree.origin)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def altered(tree, name, index, value):
     ],
 )
 def test_a_slightly_wrong_value_is_found_anywhere(tree, name, factor, message):
-    array = getattr(tree._arrays, name)
+    array = getattr(tree._tree.arrays, name)
     nonzero = np.flatnonzero(abs(array).reshape(len(array), -1).max(axis=1) > 1e-9)
     for index in nonzero[[0, 1, len(nonzero) // 2, -1]]:
         with pytest.raises(ValueError, match=message):
@@ -45,7 +45,7 @@ def test_a_slightly_wrong_value_is_found_anywhere(tree, name, factor, message):
 
 @pytest.mark.parametrize("name", ["start", "stop", "end"])
 def test_any_wrong_index_is_an_error_and_no_crash(tree, name):
-    for node, right in enumerate(getattr(tree._arrays, name)):
+    for node, right in enumerate(getattr(tree._tree.arrays, name)):
         for wrong in {-(2**62), -1, 0, node, right - 1, right + 1, 2**62} - {right}:
             with pytest.raises(ValueError, match="damaged"):
                 altered(tree, name, node, wrong).validate()

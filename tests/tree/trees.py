@@ -12,11 +12,11 @@ def clustered(n_rows, n_features=2, seed=0):
 
 
 def assert_same_tree(first, second):
-    for name, array in first._arrays._asdict().items():
-        other = getattr(second._arrays, name)
+    for name, array in first._tree.arrays._asdict().items():
+        other = getattr(second._tree.arrays, name)
         assert (array.dtype, array.shape) == (other.dtype, other.shape), name
         assert array.tobytes() == other.tobytes(), name
-    assert first._fingerprint == second._fingerprint
+    assert first._tree.fingerprint == second._tree.fingerprint
 
 
 def names_in(folder):

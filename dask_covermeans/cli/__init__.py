@@ -1,0 +1,5 @@
+"""The ``covermeans`` command."""
+
+from .main import main
+
+__all__ = ["main"]

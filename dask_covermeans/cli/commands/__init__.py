@@ -1,0 +1,1 @@
+"""One file for each command, with ``run(arguments)`` that returns its report."""

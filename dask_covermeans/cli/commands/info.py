@@ -1,0 +1,85 @@
+"""``covermeans info``, and the descriptions of stores that other commands print too."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from ...storage.locate import is_url, kind_at, local_path
+from ...sweeps.store import KIND as SWEEP
+from ...tree.handle import Tree, open_tree
+from ...tree.store import KIND as TREE
+from ...tree.validate import validate_tree
+from ..reports import Report
+from ..result_store import LABELS, RESULT, StoredGroup
+
+if TYPE_CHECKING:
+    from ...sweeps.result import SweepResult
+
+
+def run(arguments: Namespace) -> Report:
+    location = arguments.store
+    kind = require_kind(location, [TREE, RESULT, SWEEP, LABELS])
+    if kind == TREE:
+        tree = open_tree(location)
+        if arguments.check:
+            validate_tree(tree)
+        description = describe_tree(tree)
+    elif kind == SWEEP:
+        from ...sweeps.result import SweepResult
+
+        description = describe_sweep(SweepResult.open(location))  # which verifies every run
+    else:
+        group = StoredGroup(local_path(location))
+        if arguments.check:
+            group.verify()
+        description = describe_group(group)
+    return {"path": location, **description, **({"checked": True} if arguments.check else {})}
+
+
+def require_kind(location: str, kinds: Sequence[str]) -> str:
+    """The kind of the store at a location, which must be one of `kinds`."""
+    if not is_url(location) and not local_path(location).exists():
+        raise FileNotFoundError(f"{location} does not exist.")
+    kind = kind_at(location)
+    if kind is None or kind not in kinds:
+        found = f"a {kind} store" if kind else "not a store that covermeans wrote, or is damaged"
+        expected = f"{', '.join(kinds[:-1])} or {kinds[-1]}"
+        raise ValueError(f"{location} is {found}. This command takes a {expected} store.")
+    if is_url(location) and kind != TREE:
+        raise ValueError(f"A {kind} store must be local. Copy {location} here first.")
+    return kind
+
+
+def describe_tree(tree: Tree) -> Report:
+    return {
+        "kind": TREE,
+        "n_rows": tree.origin.n_input_rows,
+        "n_omitted": tree.origin.n_input_rows - tree.n_samples,
+        "n_features": tree.n_features,
+        "feature_names": tree.origin.feature_names,
+        "dtype": tree.arrays.points.dtype.name,
+        "weighted": len(tree.arrays.weights) > 0,
+        "n_nodes": len(tree.arrays.end),
+        "base": tree.origin.base,
+        "leaf_size": tree.origin.leaf_size,
+    }
+
+
+def describe_group(group: StoredGroup) -> Report:
+    description = {**group.description, "cluster_sizes": group.read("cluster_sizes").tolist()}
+    del description["format_version"]
+    return description
+
+
+def describe_sweep(result: "SweepResult") -> Report:
+    from ...sweeps.result import chosen_ks, summary_of
+
+    data = summary_of(result).data
+    return {
+        "kind": SWEEP,
+        "n_features": data.n_features,
+        "feature_names": data.feature_names,
+        "n_runs": len(result.runs),
+        "chosen_k": chosen_ks(result),
+        "runs": result.runs.to_dict("records"),
+    }

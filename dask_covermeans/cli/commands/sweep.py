@@ -1,0 +1,52 @@
+"""``covermeans sweep``."""
+
+from argparse import Namespace
+from contextlib import ExitStack, nullcontext
+from typing import Any
+
+from ...storage.group import stored_kind
+from ...storage.publish import publish
+from ...sweeps.run import sweep
+from ...sweeps.store import KIND
+from ..opening import open_rows_or_tree, paths_of
+from ..outputs import publish_picture, store_path
+from ..reports import Report, Stopwatch
+from .fit import kmeans_options
+from .info import describe_sweep
+
+
+def run(arguments: Namespace) -> Report:
+    output = store_path(arguments.output)
+    data = open_rows_or_tree(arguments)
+    inputs, stopwatch = paths_of(data), Stopwatch()
+    # A sweep grows when it is run again, so its picture is drawn again without being asked.
+    with publish_picture(arguments.plot, overwrite=True, protected=[*inputs, output]) as save:
+        with stopwatch.stage("sweep"), ExitStack() as stack:
+            store = output
+            if arguments.overwrite and stored_kind(output) == KIND:
+                replacement = publish(output, kind=KIND, overwrite=True, protected=inputs)
+                store = stack.enter_context(replacement)
+            client = stack.enter_context(_connect(arguments.scheduler))
+            options = {"nan_policy": arguments.nan_policy or "raise", **kmeans_options(arguments)}
+            result = sweep(data, arguments.k, client=client, store=store, **options)
+        if save:
+            save(result.plot())
+    return {
+        "path": arguments.output,
+        **describe_sweep(result),
+        "seconds": stopwatch.seconds,
+        "plot": arguments.plot,
+    }
+
+
+def _connect(address: str | None) -> Any:
+    if address is None:
+        return nullcontext()
+    from distributed import Client
+    from distributed.comm import resolve_address
+
+    try:  # a Client that fails on its address hangs when it is collected
+        resolve_address(address)
+    except (ValueError, OSError) as error:
+        raise ValueError(f"--scheduler {address} is not a usable address: {error}") from None
+    return Client(address, set_as_default=False)  # the input is read here, not on the workers

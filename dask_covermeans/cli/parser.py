@@ -1,0 +1,180 @@
+"""The arguments of every command."""
+
+import argparse
+import codecs
+from typing import Any, NoReturn
+
+_MISUSED = 2
+_ALGORITHMS = ("auto", "hybrid", "cover", "shallot", "exponion", "hamerly", "elkan", "lloyd")
+_CRITERIA = ("calinski_harabasz", "bic", "davies_bouldin_rms")
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_MOST_KS = 100_000
+_ROWS_HELP = "a Zarr array, .npy file, Parquet file or folder, or CSV file"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options, allow_abbrev=False)  # a new option must not break a script
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(_MISUSED, f"covermeans: error: {message}. See '{self.prog} --help'.\n")
+
+
+def new_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="covermeans", description="Exact k-means on data larger than memory.")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, add_arguments, summary in [
+        ("demo", _demo_arguments, "cluster synthetic points in the folder covermeans-demo"),
+        ("build", _build_arguments, "build a cover tree, to be used by many fits"),
+        ("fit", _fit_arguments, "cluster rows, and save centres and labels"),
+        ("sweep", _sweep_arguments, "try several k and seeds on one tree"),
+        ("predict", _predict_arguments, "label rows with their nearest fitted centre"),
+        ("info", _info_arguments, "describe or check a tree, result, sweep or labels store"),
+    ]:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(name, help=summary, description=description)
+        add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
+    return parser
+
+
+def _demo_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--rows", type=_positive, default=6_200_000, metavar="N", help="default: %(default)s"
+    )
+    parser.add_argument("--plot", action="store_true", help="also draw the clusters")
+    _add_resources(parser)
+
+
+def _build_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("input", metavar="INPUT", help=_ROWS_HELP)
+    add("output", metavar="TREE", help="the tree store to write, a path or URL")
+    add("--overwrite", action="store_true", help="replace an earlier tree")
+    add("--base", type=float, help="how fast the radius shrinks from level to level")
+    add("--leaf-size", type=_positive, metavar="N", help="nodes this small are not split")
+    _add_input_options(parser)
+    _add_resources(parser)
+
+
+def _fit_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-k", type=_positive, required=True, help="the number of clusters")
+    add("--plot", metavar="PICTURE", help="draw the clusters' density as .png, .svg or .pdf")
+    add("--overwrite", action="store_true", help="replace an earlier result and picture")
+    _add_clustering(parser, restarts=1)
+
+
+def _sweep_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-k", type=_ks, required=True, metavar="KS", help="values and ranges, as in 2-10,20,50")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler (default: the local cores)")
+    add("--plot", metavar="PICTURE", help="draw inertia and criteria as .png, .svg or .pdf")
+    add("--overwrite", action="store_true", help="replace an earlier sweep instead of resuming it")
+    _add_clustering(parser, restarts=10)
+
+
+def _predict_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("result", metavar="RESULT", help="what fit or sweep wrote")
+    add("input", metavar="INPUT", help=_ROWS_HELP)
+    add("-o", "--output", required=True, metavar="LABELS", help="a .csv, .parquet or Zarr group")
+    add("--overwrite", action="store_true", help="replace earlier labels")
+    choice = parser.add_argument_group("which run of a sweep").add_mutually_exclusive_group()
+    choice.add_argument("-k", type=_positive, help="the best run at this k")
+    choice.add_argument("--criterion", choices=_CRITERIA, help=f"default: {_CRITERIA[0]}")
+    _add_input_options(parser, weights=False)
+    _add_resources(parser, scratch=False)
+
+
+def _info_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("store", metavar="STORE", help="what another command wrote")
+    parser.add_argument("--check", action="store_true", help="read all of it, to find damage")
+
+
+def _add_clustering(parser: argparse.ArgumentParser, restarts: int) -> None:
+    parser.add_argument("input", metavar="INPUT_OR_TREE", help=f"a tree, or {_ROWS_HELP}")
+    parser.add_argument("-o", "--output", required=True, metavar="RESULT", help="a Zarr group")
+    add = parser.add_argument_group("k-means").add_argument
+    add("--seed", type=_natural, default=0, metavar="N", help="default: %(default)s")
+    add("--restarts", type=_positive, default=restarts, metavar="N", help="default: %(default)s")
+    add("--max-iter", type=_positive, default=300, metavar="N", help="default: %(default)s")
+    add("--tol", type=float, default=1e-4, help="as in scikit-learn (default: %(default)s)")
+    add(
+        "--algorithm",
+        choices=_ALGORITHMS,
+        default="auto",
+        metavar="NAME",
+        help=f"{', '.join(_ALGORITHMS)}; all give the same result (default: %(default)s)",
+    )
+    _add_input_options(parser)
+    _add_resources(parser)
+
+
+def _add_input_options(parser: argparse.ArgumentParser, weights: bool = True) -> None:
+    add = parser.add_argument_group("input").add_argument
+    add("--columns", type=_names, metavar="A,B", help="a table's columns: names, or numbers from 1")
+    if weights:
+        add("--weights", metavar="COLUMN", help="a table's column, or the path of a 1-D array")
+    else:
+        parser.set_defaults(weights=None)
+    add("--nan-policy", choices=("raise", "omit"), help="omit labels rows with gaps -1")
+    add = parser.add_argument_group("CSV, where detection is not enough").add_argument
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, 'tab' or 'space'")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark")
+    add("--encoding", type=_encoding, metavar="NAME", help="such as cp1251")
+    add("--header", type=_natural, metavar="LINE", help="the line of the names, or 0 for none")
+
+
+def _add_resources(parser: argparse.ArgumentParser, scratch: bool = True) -> None:
+    add = parser.add_argument_group("resources").add_argument
+    add("--memory-limit", default="auto", metavar="SIZE", help="such as 2GB (default: auto)")
+    if scratch:
+        add("--scratch-dir", metavar="FOLDER", help="for temporary files")
+
+
+def _natural(text: str, least: int = 0) -> int:
+    if not text.strip().isdecimal() or int(text) < least:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+    return int(text)
+
+
+def _positive(text: str) -> int:
+    return _natural(text, least=1)
+
+
+def _ks(text: str) -> list[int]:
+    ks: list[int] = []
+    for part in text.split(","):
+        first, dash, last = part.partition("-")
+        if not first.strip():
+            raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 2-10,20,50")
+        start, stop = _positive(first), _positive(last if dash else first) + 1
+        if not 0 < stop - start <= _MOST_KS:
+            raise argparse.ArgumentTypeError(f"the range {part!r} is empty or too long")
+        ks.extend(range(start, stop))
+    return ks
+
+
+def _names(text: str) -> list[str]:
+    import csv
+
+    names = [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
+    if not names or not all(names):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of names such as x,y")
+    return names
+
+
+def _delimiter(text: str) -> str:
+    delimiter = _DELIMITER_NAMES.get(text, text)
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{text!r} is not one ASCII character, 'tab' or 'space'")
+    return delimiter
+
+
+def _encoding(text: str) -> str:
+    try:
+        return codecs.lookup(text).name
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a known encoding") from None

@@ -1,0 +1,123 @@
+"""A look at a sample of points, to find out how much of each row the filters can do without."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime import simd
+from ...runtime.arithmetic import aligned, load_features, padded_up, read_only, whole_vectors
+from ...runtime.jit import inline, kernel
+from ...runtime.simd import LANES, at, load, splat
+from ..workspace import Workspace
+
+TOLERABLE_BLUR = 1e-3  # of a typical distance; more would send too many points to an exact check
+_SAMPLE = 64
+
+
+class Survey(NamedTuple):
+    origin: np.ndarray
+    typical: float  # the distance from a point to its nearest centre
+    ranked: np.ndarray  # the features, those that vary most first
+    n_main: int  # how many of them matter for most points; tables in mixed units have few
+    n_all: int  # how many matter for any point of the sample, with room to spare
+
+
+class Projection(NamedTuple):
+    """The tree's points and routing objects with only their main features."""
+
+    features: np.ndarray
+    points: np.ndarray
+    routing: np.ndarray
+    origin: np.ndarray
+    remainder: float  # no point is farther than this from the origin in the other features
+
+    def hidden(self, centers: np.ndarray) -> float:
+        """The most that the other features can add to the distance from a point to a centre."""
+        rests = np.delete(centers - self.origin, self.features, axis=1)
+        return float(padded_up.py_func(self.remainder + np.hypot.reduce(abs(rests), axis=1).max()))
+
+
+def middle_of(centers: np.ndarray) -> np.ndarray:
+    """A median, which a stray centre cannot drag away."""
+    some = np.sort(centers[:: max(1, len(centers) // 32)], axis=0)
+    return some[len(some) // 2]
+
+
+def take_survey(workspace: Workspace, centers: np.ndarray) -> Survey:
+    n_features, radius = centers.shape[1], float(workspace.tree.radius[0])
+    routing = workspace.tree.routing[0].astype(np.float64)
+    origin = middle_of(centers).clip(routing - radius, routing + radius)
+    if n_features <= 2 * LANES:  # too little to gain
+        return Survey(origin, 0.0, np.arange(n_features), n_features, n_features)
+    sample = workspace.sample(_SAMPLE)
+    with np.errstate(over="ignore"):
+        nearest = [
+            np.einsum("ij,ij->i", gaps, gaps).min() for gaps in (centers - x for x in sample)
+        ]
+        typical = min(float(np.median(nearest)), radius * radius)
+        squares = np.minimum((sample - origin) ** 2, typical)
+        ranked = np.argsort(-squares.mean(axis=0), kind="stable")
+        rests = np.sort(squares[:, ranked[::-1]].cumsum(axis=1), axis=0)
+        blurs = (2 * rests[3 * _SAMPLE // 4], 16 * rests[-1])
+    n_main, n_all = (max(1, int(np.sum(blur >= TOLERABLE_BLUR * typical))) for blur in blurs)
+    return Survey(origin, typical**0.5, ranked, n_main, n_all)
+
+
+def project(workspace: Workspace, survey: Survey) -> Projection | None:
+    """Copy out the main features, if they are few and the rest is negligible for every point."""
+    tree, n_main = workspace.tree, survey.n_all
+    n_bytes = (len(tree.points) + len(tree.end)) * n_main * tree.points.itemsize
+    if 3 * n_main > tree.points.shape[1] or not workspace.has_room(2 * n_bytes):
+        return None
+    features = np.sort(survey.ranked[:n_main])
+    origin, is_rest = padded(survey.origin), padded(np.ones(len(survey.origin)))
+    is_rest[features] = 0.0
+    points = workspace.allocate((len(tree.points), n_main), tree.points.dtype)
+    remainder = 0.0
+    for start, stop in workspace.point_windows(points[0].nbytes):
+        largest = _copy_main(tree.points[start:stop], features, origin, is_rest, points[start:stop])
+        remainder = max(remainder, largest)
+        if 2 * remainder > 0.1 * survey.typical:
+            return None
+    routing = workspace.allocate((len(tree.end), n_main), tree.points.dtype)
+    for first, stop in workspace.node_windows():
+        _copy_main(tree.routing[first:stop], features, origin, is_rest, routing[first:stop])
+    return Projection(features, read_only(points), read_only(routing), survey.origin, remainder)
+
+
+def padded(values: np.ndarray) -> np.ndarray:
+    """One value for each feature, and zeros up to a whole vector."""
+    result = aligned((whole_vectors(len(values)),), np.float64)
+    result[: len(values)] = values
+    return result
+
+
+@inline
+def shifted(points: np.ndarray, point: int, feature: int, origin: np.ndarray) -> object:
+    n_features = points.shape[1]
+    return load_features(points, point * n_features, feature, n_features) - load(origin, feature)
+
+
+@inline
+def scaled_length(points: np.ndarray, point: int, origin: np.ndarray, scales: np.ndarray) -> float:
+    squares = splat(0.0)
+    for feature in range(0, points.shape[1], LANES):
+        values = shifted(points, point, feature, origin) * load(scales, feature)
+        squares = simd.multiply_add(values, values, squares)
+    return simd.sqrt(simd.total(squares))
+
+
+@kernel
+def _copy_main(
+    rows: np.ndarray,
+    features: np.ndarray,
+    origin: np.ndarray,
+    is_rest: np.ndarray,
+    main: np.ndarray,
+) -> float:
+    largest = 0.0
+    for row in range(len(rows)):
+        largest = simd.maximum(largest, scaled_length(rows, row, origin, is_rest))
+        for column in range(len(features)):
+            main[row, column] = at(rows, row * rows.shape[1] + features[column])
+    return largest

@@ -1,0 +1,1 @@
+"""Elkan's and Yinyang's bounds, on float sketches."""

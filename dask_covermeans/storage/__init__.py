@@ -1,0 +1,1 @@
+"""What all stores share: shards, attributes, atomic publishing, URLs and scratch space."""

@@ -1,0 +1,1 @@
+"""From rows to a tree, in memory or through the disk."""

@@ -1,0 +1,71 @@
+"""How a build divides its memory limit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...runtime.memory import BASE_MEMORY, MAX_BLOCK_BYTES
+from .split import MAX_LEAF_VALUES
+
+WORKING_SHARE = 0.6  # the rest is slack for the allocator, the reader and Python itself
+MAX_BUCKET_BYTES = 2**28  # larger buckets are no faster, and would delay Ctrl-C
+SPLIT_ROWS = 256  # float64 rows held as samples and as routing objects of waiting nodes
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The sizes that keep a build of such rows within ``limit`` bytes."""
+
+    limit: int
+    n_features: int
+    dtype: np.dtype
+    weighted: bool
+    leaf_size: int
+
+    @property
+    def spooled_row_bytes(self) -> int:
+        return self.dtype.itemsize * self.n_features + 8 + 8 * self.weighted
+
+    @property
+    def block_bytes(self) -> int:
+        return min(MAX_BLOCK_BYTES, self.limit // 16)
+
+    @property
+    def block_rows(self) -> int:
+        return max(self.block_bytes // self.spooled_row_bytes, 1)
+
+    def least_limit(self, n_rows: int | None) -> int:
+        """The limit at which the largest leaf fits; all else can be split."""
+        leaf_rows = max(self.leaf_size, MAX_LEAF_VALUES // self.n_features)
+        needed = self._bytes(min(leaf_rows, n_rows or leaf_rows), 1) + self._split_bytes
+        return max(BASE_MEMORY, int(needed / WORKING_SHARE) + 2)
+
+    def max_nodes(self, n_rows: int) -> int:
+        """How many nodes a tree of these rows may have if it is built in memory."""
+        return (self._working_bytes - self._bytes(n_rows, 0)) // self._bytes(0, 1)
+
+    def fits(self, n_rows: int) -> bool:
+        return self._likely_bytes(n_rows) <= self._working_bytes
+
+    def is_bucket(self, n_rows: int) -> bool:
+        """Whether a streamed build should build this node in memory rather than split it."""
+        if n_rows <= max(self.leaf_size, MAX_LEAF_VALUES // self.n_features):
+            return True  # it may be a leaf
+        return self.fits(n_rows) and self._likely_bytes(n_rows) <= MAX_BUCKET_BYTES
+
+    @property
+    def _split_bytes(self) -> int:
+        return SPLIT_ROWS * 8 * self.n_features
+
+    @property
+    def _working_bytes(self) -> int:
+        return int(self.limit * WORKING_SHARE) - self._split_bytes
+
+    def _likely_bytes(self, n_rows: int) -> int:
+        return self._bytes(n_rows, 1 + min(5 * n_rows // self.leaf_size, 2 * n_rows))
+
+    def _bytes(self, n_rows: int, n_nodes: int) -> int:
+        """The input, the result and the working space of ``build_arrays``."""
+        per_row = 2 * self.spooled_row_bytes + 4 + 17
+        per_node = (2 * self.dtype.itemsize + 16) * self.n_features + 64 + 170
+        return n_rows * per_row + n_nodes * per_node

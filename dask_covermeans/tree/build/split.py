@@ -1,0 +1,300 @@
+"""The rule that splits a node.
+
+A node's children are a cover of a sample of its rows: the node's own routing object comes first,
+and the covering radius shrinks by ``base`` until there are enough well separated routing objects.
+One node thus spans several levels of the textbook tree. Every row then joins the nearest routing
+object, and keeps its order. The rule looks only at the node's rows, so it gives the same tree
+whether they are in memory or pass by in blocks.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime import simd
+from ...runtime.arithmetic import (
+    aligned,
+    distance,
+    prefetch_row,
+    read_only,
+    squared_distance,
+    squared_distances_to_lanes,
+)
+from ...runtime.jit import bundle, inline, kernel
+from ...runtime.simd import LANES, at, splat
+
+MAX_CHILDREN = 2 * LANES
+SAMPLES_PER_CHILD = 3
+# Where rows rarely cover each other, one child keeps nearly all of them and the work turns
+# quadratic. After this many such splits on its path a node is no longer split by distance.
+MAX_STALLS = 4
+# Even identical rows are cut into leaves of at most this many values: kernels pause between leaves.
+MAX_LEAF_VALUES = 2**15
+
+BY_DISTANCE = 0
+BY_EQUALITY = 1  # child 0 takes the copies of one row, child 1 the rest
+BY_POSITION = 2
+
+
+class TreeSettings(NamedTuple):
+    base: float = 1.2
+    leaf_size: int = 100
+
+
+class Node(NamedTuple):
+    """What the rule must know of a node."""
+
+    n_rows: int
+    routing: np.ndarray  # (n_features,) float64
+    radius: float
+    parent_distance: float = 0.0
+    stalls: int = 0
+
+
+@bundle
+class Split(NamedTuple):
+    """One split in the making: its routing objects and what has been routed to them so far."""
+
+    sample: np.ndarray  # (1 + samples, n_features); row 0 is the node's routing object
+    uncovered: np.ndarray  # each sample's squared distance to the nearest routing object
+    chosen: np.ndarray  # each child's routing object, as a row of sample
+    lanes: np.ndarray  # (2, n_features, LANES), the same objects laid out for vector loads
+    counts: np.ndarray
+    squared_radii: np.ndarray
+    squared: np.ndarray  # from the rows in hand to their routing objects
+
+
+def empty_split(n_features: int) -> Split:
+    n_sampled = 1 + SAMPLES_PER_CHILD * MAX_CHILDREN
+    return Split(
+        sample=np.empty((n_sampled, n_features)),
+        uncovered=np.empty(n_sampled),
+        chosen=np.empty(MAX_CHILDREN, np.int64),
+        lanes=aligned((2, n_features, LANES), np.float64),
+        counts=np.empty(MAX_CHILDREN, np.int64),
+        squared_radii=np.empty(MAX_CHILDREN),
+        squared=np.empty(256),
+    )
+
+
+@inline
+def _max_leaf_rows(n_features: int, settings: TreeSettings) -> int:
+    return max(settings.leaf_size, MAX_LEAF_VALUES // n_features)
+
+
+@inline
+def is_leaf(
+    n_rows: int, radius: float, stalls: int, n_features: int, settings: TreeSettings
+) -> bool:
+    if radius == 0.0 or stalls >= MAX_STALLS:
+        return n_rows <= _max_leaf_rows(n_features, settings)
+    return n_rows <= settings.leaf_size
+
+
+@inline
+def stalls_of_child(stalls: int, n_rows: int, n_child_rows: int) -> int:
+    return stalls + (8 * n_child_rows > 7 * n_rows)
+
+
+@inline
+def _wanted_children(n_rows: int, settings: TreeSettings) -> int:
+    return min(MAX_CHILDREN, 1 + 2 * n_rows // settings.leaf_size)
+
+
+@inline
+def sample_size(n_rows: int, settings: TreeSettings) -> int:
+    return min(n_rows, SAMPLES_PER_CHILD * _wanted_children(n_rows, settings))
+
+
+@inline
+def sample_position(n_rows: int, n_sampled: int, slot: int) -> int:
+    """A scrambled position in each stretch of the rows, since input is often sorted or periodic."""
+    first, stop = slot * n_rows // n_sampled, (slot + 1) * n_rows // n_sampled
+    scrambled = np.uint64(n_rows * 64 + slot) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(24)
+    return first + int(np.int64(scrambled)) % (stop - first)
+
+
+@inline
+def _cover_sample(split: Split, n_sampled: int, wanted: int, base: float) -> int:
+    """Choose routing objects greedily, level by level, and return their number."""
+    sample, uncovered = split.sample, split.uncovered
+    for row in range(1, n_sampled + 1):
+        uncovered[row] = squared_distance(sample, row, sample, 0)
+    n_children = 1
+    while n_children < wanted:
+        farthest = 0.0
+        for row in range(1, n_sampled + 1):
+            farthest = max(farthest, uncovered[row])
+        if farthest == 0.0:
+            break
+        level = farthest / (base * base)
+        for row in range(1, n_sampled + 1):
+            if uncovered[row] >= level and uncovered[row] > 0.0 and n_children < wanted:
+                split.chosen[n_children] = row
+                n_children += 1
+                for other in range(1, n_sampled + 1):
+                    squared = squared_distance(sample, other, sample, row)
+                    uncovered[other] = simd.minimum(uncovered[other], squared)
+    return n_children
+
+
+@inline
+def _all_equal(sample: np.ndarray, n_sampled: int) -> bool:
+    for row in range(2, n_sampled + 1):  # noqa: SIM110 (numba has no generators here)
+        if squared_distance(sample, row, sample, 1) > 0.0:
+            return False
+    return True
+
+
+@kernel
+def choose_children(
+    split: Split, n_rows: int, radius: float, stalls: int, settings: TreeSettings
+) -> tuple[int, int]:
+    """Pick the routing objects from ``split.sample``. Returns the method and their number."""
+    n_features = split.sample.shape[1]
+    n_sampled = sample_size(n_rows, settings)
+    for child in range(MAX_CHILDREN):
+        split.chosen[child] = split.counts[child] = 0
+        split.squared_radii[child] = 0.0
+    if radius == 0.0 or stalls >= MAX_STALLS:
+        method = BY_POSITION
+        n_children = min(MAX_CHILDREN, 1 + n_rows // _max_leaf_rows(n_features, settings))
+    elif _all_equal(split.sample, n_sampled):
+        method, n_children = BY_EQUALITY, 2
+        split.chosen[0] = 1
+    else:
+        method = BY_DISTANCE
+        wanted = _wanted_children(n_rows, settings)
+        n_children = _cover_sample(split, n_sampled, wanted, settings.base)
+    for child in range(MAX_CHILDREN):
+        row = split.chosen[child if child < n_children else 0]  # spare lanes lose every tie
+        for feature in range(n_features):
+            split.lanes[child // LANES, feature, child % LANES] = split.sample[row, feature]
+    return method, n_children
+
+
+@inline
+def _route(
+    split: Split, method: int, n_children: int, points: np.ndarray, row: int, slice_number: int
+) -> tuple[int, float]:
+    low = high = squared_distances_to_lanes(points, row, split.lanes, 0)
+    if method != BY_DISTANCE:
+        child = int(simd.lane(low, 0) > 0.0) if method == BY_EQUALITY else slice_number
+        return child, simd.lane(low, child % LANES)
+    if n_children > LANES:
+        high = squared_distances_to_lanes(points, row, split.lanes, 1)
+    squared = simd.least(simd.minimum(low, high))
+    nearest = simd.bits(low == splat(squared)) | simd.bits(high == splat(squared)) << LANES
+    return simd.lowest_bit(nearest), squared
+
+
+@kernel
+def route_rows(
+    split: Split,
+    method: int,
+    n_children: int,
+    points: np.ndarray,
+    rows: np.ndarray,
+    first_position: int,
+    n_rows: int,
+    children: np.ndarray,
+) -> None:
+    """Find the child of each of ``points[rows]``, which the node holds from ``first_position``."""
+    # Counting in a loop of its own lets the processor overlap the distances of several rows.
+    for first in range(0, len(rows), len(split.squared)):
+        stop = min(first + len(split.squared), len(rows))
+        for i in range(first, stop):
+            prefetch_row(points, at(rows, min(i + 16, len(rows) - 1)))
+            slice_number = (
+                (first_position + i) * n_children // n_rows if method == BY_POSITION else 0
+            )
+            child, squared = _route(split, method, n_children, points, at(rows, i), slice_number)
+            children[np.uint64(i)], split.squared[np.uint64(i - first)] = child, squared
+        for i in range(first, stop):
+            slot, squared = at(children, i), at(split.squared, i - first)
+            split.counts[slot] += 1
+            split.squared_radii[slot] = simd.maximum(split.squared_radii[slot], squared)
+
+
+@inline
+def parent_distance_of_child(split: Split, child: int) -> float:
+    return distance(split.sample, split.chosen[child], split.sample, 0)
+
+
+@kernel
+def _sample_positions(n_rows: int, settings: TreeSettings, positions: np.ndarray) -> int:
+    n_sampled = sample_size(n_rows, settings)
+    for slot in range(n_sampled):
+        positions[slot] = sample_position(n_rows, n_sampled, slot)
+    return n_sampled
+
+
+@kernel
+def _describe_child(split: Split, child: int, n_rows: int, stalls: int) -> tuple[float, int]:
+    child_stalls = stalls_of_child(stalls, n_rows, split.counts[child])
+    return parent_distance_of_child(split, child), child_stalls
+
+
+@kernel
+def _farthest(points: np.ndarray, routing: np.ndarray) -> float:
+    squared = 0.0
+    for row in range(len(points)):
+        squared = max(squared, squared_distance(points, row, routing, 0))
+    return simd.sqrt(squared)
+
+
+def radius_around(routing: np.ndarray, points: np.ndarray) -> float:
+    """The root's routing object is the first row; its radius is the largest of these."""
+    return float(_farthest(read_only(points), np.array(routing, np.float64, ndmin=2)))
+
+
+class BlockSplitter:
+    """Splits a node whose rows come in blocks. The node must not be a leaf.
+
+    ``read_rows`` returns the node's rows at the given ascending positions.
+    """
+
+    def __init__(
+        self, node: Node, read_rows: Callable[[np.ndarray], np.ndarray], settings: TreeSettings
+    ) -> None:
+        self._node = node
+        self._split = split = empty_split(len(node.routing))
+        positions = np.empty(len(split.sample), np.int64)
+        n_sampled = _sample_positions(node.n_rows, settings, positions)
+        split.sample[0] = node.routing
+        split.sample[1 : n_sampled + 1] = read_rows(positions[:n_sampled])
+        self._method, self.n_children = choose_children(
+            split, node.n_rows, node.radius, node.stalls, settings
+        )
+        self._n_routed = 0
+
+    def route(self, points: np.ndarray) -> np.ndarray:
+        """The child (uint8) of each row in the next block."""
+        children = np.empty(len(points), np.uint8)
+        route_rows(
+            self._split,
+            self._method,
+            self.n_children,
+            read_only(points),
+            np.arange(len(points)),
+            self._n_routed,
+            self._node.n_rows,
+            children,
+        )
+        self._n_routed += len(points)
+        return children
+
+    def children(self) -> dict[int, Node]:
+        """The children that got rows, in tree order, once every block is routed."""
+        split, node = self._split, self._node
+        return {
+            child: Node(
+                int(split.counts[child]),
+                split.sample[split.chosen[child]].copy(),
+                float(np.sqrt(split.squared_radii[child])),
+                *_describe_child(split, child, node.n_rows, node.stalls),
+            )
+            for child in range(self.n_children)
+            if split.counts[child]
+        }

@@ -1,0 +1,64 @@
+"""A tree as the inner layers see it: its arrays, what it was made of, and where it is kept."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ..storage.locate import Location, is_url, local_path
+from ..storage.scratch import ScratchDir
+from .arrays import TreeArrays
+from .remote import RemoteStore
+from .store import Manifest, Origin, Store, temporary_store
+
+
+@dataclass(eq=False)
+class Tree:
+    arrays: TreeArrays
+    origin: Origin
+    store: Store | None = None
+    scratch: ScratchDir | None = None  # holds a temporary store
+    url: str | None = None
+    storage_options: dict[str, Any] | None = None
+    input_in_memory: bool = False  # then results for each row are NumPy arrays too
+
+    @classmethod
+    def of_store(cls, store: Store, scratch: ScratchDir | None = None) -> "Tree":
+        return cls(store.arrays, store.manifest.origin, store, scratch)
+
+    @property
+    def n_samples(self) -> int:
+        return self.arrays.points.shape[0]
+
+    @property
+    def n_features(self) -> int:
+        return self.arrays.points.shape[1]
+
+    @property
+    def path(self) -> Path | None:
+        return None if self.store is None else self.store.path
+
+    @cached_property
+    def manifest(self) -> Manifest:
+        if self.store is not None:
+            return self.store.manifest
+        return Manifest.of(self.arrays, self.origin)
+
+    @property
+    def fingerprint(self) -> str:
+        return self.manifest.fingerprint
+
+
+def open_tree(
+    location: Location,
+    *,
+    storage_options: dict[str, Any] | None = None,
+    scratch_dir: Location | None = None,
+) -> Tree:
+    """Map a local store, or a checked copy of one at a URL."""
+    if not is_url(location):
+        return Tree.of_store(Store(local_path(location)))
+    with temporary_store(scratch_dir) as (scratch, folder):
+        tree = Tree.of_store(RemoteStore(str(location), storage_options).fetch(folder), scratch)
+    tree.url, tree.storage_options = str(location), storage_options
+    return tree

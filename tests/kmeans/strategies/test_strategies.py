@@ -1,0 +1,174 @@
+import numpy as np
+import pytest
+
+from dask_covermeans.kmeans import run
+from dask_covermeans.kmeans.assignment import empty_assignment
+from dask_covermeans.kmeans.options import ALGORITHMS, RunOptions
+from dask_covermeans.kmeans.screening.sketch import choose_encoding
+from dask_covermeans.kmeans.screening.survey import project, take_survey
+from dask_covermeans.kmeans.strategies import auto, neighbours
+from dask_covermeans.kmeans.strategies.cover_means import CoverMeans
+from dask_covermeans.kmeans.strategies.group_bounds.strategy import GroupBounds
+from dask_covermeans.kmeans.strategies.node_margins import NodeMargins
+from dask_covermeans.kmeans.strategies.two_bounds import new_point_bounds
+from dask_covermeans.kmeans.workspace import Workspace
+from tests.kmeans.cases import KINDS, blobs, in_input_order, tree_of
+from tests.oracle import lloyd, squared_distances
+
+
+class MarginsOnly(NodeMargins):
+    def assign(self, centers, movement):
+        assert self.assign_within(centers, movement, 2**62) is not None
+
+
+def margins(workspace, state, centers, options):
+    return MarginsOnly(workspace, state, project(workspace, take_survey(workspace, centers)))
+
+
+def groups_of(size):
+    def groups(workspace, state, centers, options):
+        encoding = choose_encoding(workspace, take_survey(workspace, centers), centers)
+        return GroupBounds(workspace, state, size, encoding)
+
+    return groups
+
+
+# What "auto" chooses between, each forced for a whole run.
+FORCED = {"margins": margins, "groups of 8": groups_of(8), "groups of 24": groups_of(24)}
+
+
+def assert_same_centers(centers, expected, where):
+    assert np.all(abs(centers - expected) <= 1e-14 * abs(expected).max(axis=1)[:, None]), where
+
+
+def assert_equals_lloyd(X, centers, weights=None, names=(*ALGORITHMS, *FORCED), max_iter=25):
+    expected = lloyd(X, centers, weights, max_iter=max_iter)
+    tree = tree_of(X, weights)
+    for name in names:
+        options = RunOptions(len(centers), centers, max_iter, 0.0, name, switch_iter=2)
+        with pytest.MonkeyPatch.context() as patch:
+            if name in FORCED:
+                patch.setattr(run, "_strategy", FORCED[name])
+            steps = run.iterate(tree, centers, options)
+            for n_iter, (want_centers, want_labels) in enumerate(expected.history):
+                step, where = next(steps), f"{name}, iteration {n_iter}"
+                assert_same_centers(step.centers, want_centers, where)
+                np.testing.assert_array_equal(in_input_order(tree, step.labels), want_labels, where)
+            result, labels = run.run_kmeans(tree, options, 0)
+        assert result.n_iter == expected.n_iter, name
+        np.testing.assert_array_equal(in_input_order(tree, labels), expected.labels, name)
+        assert result.inertia == pytest.approx(expected.inertia, rel=1e-10), name
+        assert list(result.cluster_sizes) == list(np.bincount(labels, minlength=len(centers)))
+        assert_same_centers(result.centers, expected.centers, name)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("d", [1, 2, 3, 7, 8, 17, 41, 100])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_every_iteration_equals_lloyd(kind, d, weighted):
+    random = np.random.default_rng([d, weighted])
+    X = KINDS[kind](random, 600, d)
+    weights = random.integers(4, size=len(X)) / 4 if weighted else None
+    assert_equals_lloyd(X, X[: random.integers(2, 70)], weights)
+
+
+@pytest.mark.parametrize("d", [2, 19])
+def test_float32_points(d):
+    X = (1e4 + blobs(np.random.default_rng(d), 1500, d)).astype(np.float32)
+    assert_equals_lloyd(X, X[:20].astype(float))
+
+
+@pytest.mark.parametrize("distance", [1e3, 1e14, 1e30, 1e140])
+@pytest.mark.parametrize("n_far", [1, 12])
+def test_empty_clusters_jump_from_afar(distance, n_far):
+    X = blobs(np.random.default_rng(0), 500, 3)
+    centers = X[:12].copy()
+    centers[:n_far] += distance * np.arange(1, n_far + 1)[:, None]
+    assert_equals_lloyd(X, centers)
+
+
+@pytest.mark.parametrize("k", [1, 2, 5])
+def test_tiny_input(k):
+    X = blobs(np.random.default_rng(0), 5, 2)
+    assert_equals_lloyd(X, X[:k] + 0.25)
+
+
+def test_long_run_with_margins_that_last():
+    X = np.random.default_rng(0).random((12_000, 2))
+    assert_equals_lloyd(X, X[:40], names=("margins", "groups of 8", "elkan"), max_iter=200)
+
+
+@pytest.mark.parametrize("name", [*ALGORITHMS, *FORCED])
+@pytest.mark.parametrize(
+    ("kind", "n_features", "seed"), [("noise", 1, 8), ("blobs", 1, 2), ("many scales", 2, 0)]
+)
+def test_a_few_centres_jump_while_the_rest_stand_still(name, kind, n_features, seed):
+    # With the first two seeds, a centre leaves its points behind while a far one moves more.
+    random = np.random.default_rng(seed)
+    tree = tree_of(KINDS[kind](random, 3000, n_features))
+    centers = tree.points[random.choice(3000, 40, replace=False)]
+    options = RunOptions(40, algorithm=name)
+    workspace = Workspace(tree, options)
+    state = empty_assignment(workspace, 40)
+    strategy = FORCED.get(name, run._strategy)(workspace, state, centers, options)
+    movement = np.full(40, np.inf)
+    for _ in range(150):
+        strategy.assign(centers, movement)
+        np.testing.assert_array_equal(
+            state.labels, squared_distances(tree.points, centers).argmin(1)
+        )
+        before, centers, movers = centers, centers.copy(), random.choice(40, 4, replace=False)
+        way = tree.points[random.integers(3000, size=4)] - centers[movers]
+        centers[movers] += way * random.choice([1, 0.5, 0.2, 1e-3], size=(4, 1))
+        movement = np.linalg.norm(centers - before, axis=1) * (1 + 1e-11)
+
+
+def test_more_centres_than_the_tables_hold(monkeypatch):
+    monkeypatch.setattr(neighbours, "MAX_TABLE_ENTRIES", 200)
+    X = blobs(np.random.default_rng(0), 900, 4)
+    assert_equals_lloyd(X, X[:60], names=("cover", "hybrid", "shallot", "exponion"))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("d", [1, 2, 12])
+def test_handed_over_bounds_hold_for_every_point(kind, d):
+    X = KINDS[kind](np.random.default_rng(d), 3000, d)
+    tree, centers = tree_of(X), X[:30].copy()
+    workspace = Workspace(tree, RunOptions(30))
+    state, bounds = empty_assignment(workspace, 30), new_point_bounds(workspace)
+    CoverMeans(workspace, state).assign(centers, np.full(30, np.inf), bounds)
+
+    squared = squared_distances(tree.points, centers)
+    np.testing.assert_array_equal(state.labels, squared.argmin(axis=1))
+    distances = np.sort(np.sqrt(squared), axis=1)
+    assert np.all(bounds.upper >= distances[:, 0])
+    assert np.all(bounds.lower <= distances[:, 1])
+    assert np.all(bounds.runner_up != state.labels)
+    if kind == "blobs":
+        assert np.mean(bounds.upper < bounds.lower) > 0.5
+
+
+@pytest.mark.parametrize(("d", "expected"), [(2, NodeMargins), (32, GroupBounds)])
+def test_auto_leaves_the_tree_only_where_it_cannot_prune(d, expected):
+    X = np.random.default_rng(0).random((60_000 // d, d))
+    workspace = Workspace(tree_of(X, leaf_size=100), RunOptions(20))
+    strategy = auto.Auto(workspace, empty_assignment(workspace, 20), X[:20])
+    strategy.assign(X[:20].copy(), np.full(20, np.inf))
+    assert isinstance(strategy._strategy, expected)
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+@pytest.mark.parametrize("init", ["k-means++", "random"])
+def test_state_in_scratch_files_changes_nothing(algorithm, init, tmp_path):
+    tree = tree_of(blobs(np.random.default_rng(0), 400_000, 2), leaf_size=100)
+    settings = {"init": init, "algorithm": algorithm, "max_iter": 4, "switch_iter": 2}
+    roomy, roomy_labels = run.run_kmeans(tree, RunOptions(9, **settings), 1)
+    tight = RunOptions(9, memory_limit=16_000_000, scratch_dir=tmp_path, **settings)
+    result, labels = run.run_kmeans(tree, tight, 1)
+
+    assert list(tmp_path.iterdir())
+    np.testing.assert_array_equal(labels, roomy_labels)
+    np.testing.assert_array_equal(result.centers, roomy.centers)
+    assert (result.inertia, result.n_distances) == (roomy.inertia, roomy.n_distances)
+    del labels
+    assert not list(tmp_path.iterdir())
