@@ -1,15 +1,15 @@
 """The numba options of every kernel, set in one place."""
 
-import hashlib
 import sys
 from collections.abc import Callable
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
 from numba.extending import models, register_model, typeof_impl
+
+from .kernel_cache import KernelCache
 
 # Kernels never allocate. That spares them numba's reference counting on every array they pass
 # on, and leaves all memory with the drivers, which answer for the limit.
@@ -49,13 +49,10 @@ def _helper(function: Callable[..., Any], *, inlined: bool, reads_only: bool) ->
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile an entry point, and keep it on disk if any cache folder is writable."""
-    # numba names cache files after the function and misses edits to callees in other files.
-    function.__qualname__ += f"_{_source_digest()}"
-    try:
-        return _compile(function, cache=True)
-    except RuntimeError:
-        return _compile(function)
+    """Compile an entry point, and keep it on disk."""
+    dispatcher = _compile(function)
+    dispatcher._cache = KernelCache(function)
+    return dispatcher
 
 
 class _Bundle(numba.types.NamedTuple):
@@ -86,16 +83,6 @@ def bundle(named_tuple: _Class) -> _Class:
         return _Bundle([typeof_impl(field, context) for field in value], named_tuple)
 
     return named_tuple
-
-
-@cache
-def _source_digest() -> str:
-    digest = hashlib.sha256(str(getattr(numba.config, "BOUNDSCHECK", None)).encode())
-    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
-        source = path.read_bytes()
-        if b"jit import" in source or b"import numba" in source or b"from numba" in source:
-            digest.update(source)
-    return digest.hexdigest()[:10]
 
 
 class _CompileNotice(event.Listener):
