@@ -88,6 +88,17 @@ def at(_: Any, array: Any, position: Any) -> Any:
 
 
 @intrinsic
+def two_bytes(_: Any, array: Any, position: Any) -> Any:
+    """The uint16 that begins at a position in an array of bytes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, cgutils.intp_t(2))
+        return builder.load(builder.bitcast(address, ir.IntType(16).as_pointer()), align=1)
+
+    return types.uint16(array, position), generate
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, position: Any) -> Any:
     """Ask for the cache line of ``array.flat[position]``. Any position is harmless."""
 
