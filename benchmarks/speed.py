@@ -16,7 +16,8 @@ from benchmarks.contenders import FITTERS, FIXED, SKLEARN, Fit, Problem
 from benchmarks.datasets import REAL_SHAPES, sample
 from benchmarks.harness import Bench, Row
 from benchmarks.speed_report import TARGETS, report
-from dask_covermeans.kmeans.nearest import nearest_centers, squared_distances_to
+from dask_covermeans.kmeans.distances import squared_distances_to
+from dask_covermeans.kmeans.nearest import nearest_centers
 
 __all__ = ["report", "run"]
 

@@ -15,7 +15,8 @@ from ..inputs.opening import is_open_table
 from ..inputs.reading import rows_per_read, slices
 from ..inputs.source import RowSource, open_source
 from ..inputs.values import as_floats, screen_points
-from ..kmeans.nearest import center_distances, nearest_centers, squared_distances_to
+from ..kmeans.distances import center_distances, squared_distances_to
+from ..kmeans.nearest import nearest_centers
 from ..kmeans.options import RunOptions
 from ..kmeans.run import label_points
 from ..kmeans.update import summarize

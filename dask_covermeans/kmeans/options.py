@@ -2,10 +2,13 @@
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 ALGORITHMS = ("auto", "hybrid", "cover", "shallot", "exponion", "hamerly", "elkan", "lloyd")
+INITS = ("auto", "k-means++", "coreset", "random")
+METRICS = ("euclidean", "cosine")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,17 +25,20 @@ class RunOptions:
     scratch_dir: str | os.PathLike[str] | None = None
     progress: bool | None = False
     verbose: int = 0
+    metric: str = "euclidean"  # with "cosine", the tree's points have unit length
+    refine: bool = False
+    checkpoint: Path | None = None  # set by Checkpoint.begin
 
 
 @dataclass(frozen=True, eq=False)
 class RunResult:
     centers: np.ndarray
-    inertia: float
+    inertia: float  # for the cosine metric, half the sum of cluster_inertia
     n_iter: int
     n_distances: int
     cluster_sizes: np.ndarray
     cluster_weights: np.ndarray
-    cluster_inertia: np.ndarray
+    cluster_inertia: np.ndarray  # weighted squared Euclidean distances, with either metric
     cluster_means: np.ndarray  # differ from the centres if the run stopped before it settled
     seed: int
     seconds: float

@@ -7,7 +7,7 @@ from ..runtime.jit import inline, kernel
 from ..tree.aggregate import cost_of_node, weight_of_point
 from ..tree.arrays import TreeArrays
 from .assignment import UNASSIGNED, Assignment, move_node, move_point, set_label
-from .nearest import squared_distances_to
+from .distances import squared_distances_to
 from .workspace import Workspace
 
 # A sum in two parts survives this much cancellation with more than float64's precision.

@@ -24,6 +24,7 @@ from numba.core import caching, compiler, serialize, sigutils
 
 _PACKAGE = Path(__file__).parent.parent
 _RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\w+)?", re.MULTILINE)
+_COMPILED = re.compile(rb"jit import|import numba|from numba")
 _CHECKSUM_BYTES = 32
 
 
@@ -93,11 +94,7 @@ def _source_digest(module: Path) -> str:
     for dots, name, first_member in _RELATIVE_IMPORT.findall(source.decode()):
         base = module.parents[len(dots) - 1].joinpath(*filter(None, name.split(".")))
         imported = base / f"{first_member}.py" if base.is_dir() else base.with_suffix(".py")
-        if imported.is_file() and _has_compiled_code(imported):
-            digest.update(_source_digest(imported).encode())
+        if imported.is_file():
+            text = imported.read_bytes()  # even without kernels, it may hold their constants
+            digest.update(_source_digest(imported).encode() if _COMPILED.search(text) else text)
     return digest.hexdigest()
-
-
-@cache
-def _has_compiled_code(module: Path) -> bool:
-    return re.search(rb"jit import|import numba|from numba", module.read_bytes()) is not None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kmeans.nearest import center_distances
+from ..kmeans.distances import center_distances
 from ..kmeans.options import RunResult
 
 # Column name -> whether larger is better.

@@ -9,6 +9,11 @@ from .greedy import GreedySeeding
 from .random_rows import random_rows
 
 
+def init_for_tree(init: str | np.ndarray, format_version: int) -> str | np.ndarray:
+    """On a tree of format 1, "auto" keeps the seeds that the default always had there."""
+    return "k-means++" if format_version == 1 and isinstance(init, str) and init == "auto" else init
+
+
 def seed_centers(tree: TreeArrays, options: RunOptions, seed: int) -> np.ndarray:
     if not isinstance(options.init, str):
         centers = np.array(options.init, np.float64, order="C")

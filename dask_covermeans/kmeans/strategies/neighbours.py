@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime.jit import inline
-from ..nearest import center_distances
+from ..distances import center_distances
 from ..workspace import MAX_TABLE_ENTRIES
 
 _N_RINGS = 48

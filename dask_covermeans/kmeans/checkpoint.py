@@ -1,0 +1,147 @@
+"""Where a fit stands, saved as it goes. docs/larger-than-ram.md has the format."""
+
+import hashlib
+import os
+import time
+import uuid
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..storage.group import GROUP_FILE, group_document, parse_attributes, stored_kind
+from ..storage.locate import Location, is_url, local_path
+from ..storage.publish import publish
+from .options import RunOptions, RunResult
+
+KIND = "checkpoint"
+FORMAT_VERSION = 1
+SAVE_EVERY_SECONDS = 2.0  # quick iterations would wait longer for the disk than they take
+
+Job = tuple[RunOptions, int]
+
+
+class Stage(NamedTuple):
+    """All that a run needs in order to go on."""
+
+    centers: np.ndarray
+    n_iter: int = 0
+    n_distances: int = 0
+    converged: bool = False  # or stopped by max_iter
+    n_rounds: int = 0  # of refinement; -1 once it is over
+    n_setbacks: int = 0  # those of them that brought nothing
+
+
+class Checkpoint:
+    """The folder of a fit's checkpoint, which need not exist yet."""
+
+    def __init__(self, location: Location) -> None:
+        if not isinstance(location, str | os.PathLike) or is_url(location):
+            raise ValueError(f"checkpoint must be a local path; got {location!r}.")
+        self.path = local_path(location)
+        self._saved: dict = {}
+        if stored_kind(self.path) == KIND:
+            self._saved = parse_attributes((self.path / GROUP_FILE).read_bytes())
+            if self._saved["format_version"] > FORMAT_VERSION:
+                raise ValueError(f"The checkpoint {self.path} is newer. Upgrade dask-covermeans.")
+        elif self.path.exists() and (not self.path.is_dir() or any(self.path.iterdir())):
+            raise FileExistsError(
+                f"{self.path} already exists and is not a checkpoint. Choose another path."
+            )
+
+    @property
+    def root_seed(self) -> int | None:
+        """What a fit without ``random_state`` drew, and must use again."""
+        return self._saved.get("random_state")
+
+    def require_settings(self, options: RunOptions, seeds: list[int]) -> None:
+        """Refuse what can be refused before the tree is built."""
+        self._require(_settings(options, seeds))
+
+    def begin(self, fingerprint: str, jobs: list[Job], protected: list[Path]) -> list[Job]:
+        """Create the folder, or check that it is this fit's. The jobs returned save into it."""
+        init = jobs[0][0].init
+        if not isinstance(init, str):
+            given = b"".join(np.asarray(options.init).tobytes() for options, _ in jobs)
+            init = f"centres with the hash {hashlib.sha256(given).hexdigest()[:12]}"
+        settings = {**_settings(jobs[0][0], [seed for _, seed in jobs]), "init": init}
+        self._require(settings)
+        if not self._saved:
+            self._saved = {"kind": KIND, "format_version": FORMAT_VERSION, **settings}
+            self._saved["tree"] = fingerprint
+            with publish(self.path, kind=KIND, overwrite=False, protected=protected) as folder:
+                (folder / GROUP_FILE).write_bytes(group_document(self._saved))
+        if self._saved["tree"] != fingerprint:
+            raise self._refusal("on another tree: the rows, weights or build settings differ")
+        for draft in self.path.glob("*.partial"):
+            draft.unlink(missing_ok=True)
+        return [(replace(options, checkpoint=self.path), seed) for options, seed in jobs]
+
+    def save_finished(self, run: RunResult) -> None:
+        """For a run on a worker, which may not see this folder."""
+        stage = Stage(run.centers, run.n_iter, run.n_distances, converged=True, n_rounds=-1)
+        StageFile(self.path, run.seed).save(stage)
+
+    def unfinished(self, job: Job) -> bool:
+        stage = StageFile(self.path, job[1]).load()
+        return stage is None or stage.n_rounds >= 0
+
+    def _require(self, settings: dict) -> None:
+        differences = [
+            f"{name}={self._saved[name]!r}, not {value!r}"
+            for name, value in settings.items()
+            if self._saved and self._saved[name] != value
+        ]
+        if differences:
+            raise self._refusal(f"with other settings: it has {'; '.join(differences)}")
+
+    def _refusal(self, how: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self.path} belongs to a fit {how}. Delete it or choose another path."
+        )
+
+
+def _settings(options: RunOptions, seeds: list[int]) -> dict:
+    """What decides the result, besides the tree and ``init``."""
+    names = ("n_clusters", "max_iter", "tol", "metric", "refine")
+    settings = {name: getattr(options, name) for name in names}
+    return {**settings, "random_state": seeds[0], "n_init": len(seeds)}
+
+
+class StageFile:
+    """One run's file. Without the folder, as on a worker of another host, it keeps nothing."""
+
+    def __init__(self, folder: Path | None, seed: int) -> None:
+        self._path = None
+        if folder is not None and stored_kind(folder) == KIND:
+            self._path = folder / f"run-{seed}.npz"
+        self._last_saved = time.monotonic()
+
+    def load(self) -> Stage | None:
+        if self._path is None or not self._path.exists():
+            return None
+        try:
+            with open(self._path, "rb") as file, np.load(file) as saved:
+                return Stage(saved["centers"], *(saved[name].item() for name in Stage._fields[1:]))
+        except (zipfile.BadZipFile, KeyError, ValueError, EOFError) as error:
+            raise ValueError(f"{self._path} is damaged. Delete it to repeat that run.") from error
+
+    def save(self, stage: Stage) -> None:
+        if self._path is None:
+            return
+        draft = self._path.with_name(f"{uuid.uuid4().hex}.partial")
+        try:
+            with open(draft, "wb") as file:
+                np.savez(file, **stage._asdict())
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self._path)
+        finally:
+            draft.unlink(missing_ok=True)
+        self._last_saved = time.monotonic()
+
+    def save_if_due(self, stage: Stage) -> None:
+        if time.monotonic() - self._last_saved >= SAVE_EVERY_SECONDS:
+            self.save(stage)
