@@ -1,8 +1,7 @@
 """Values that belong to a tree's points, returned to the order of the input's rows."""
 
 import math
-import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from ..runtime.mapping import release_pages
 from ..runtime.memory import MAX_BLOCK_BYTES, trim_heap
+from ..storage.lazy_rows import VALUES_FILE, file_rows, held_rows
 from ..storage.scratch import ScratchDir
 from ..storage.shard import raw_bytes
 from ..storage.spool import Columns, Spool, distribute
@@ -28,6 +28,7 @@ def to_input_order(
     memory_limit: int,
     scratch_dir: Any = None,
     lazy: bool,
+    chunks: Sequence[int] | None = None,
 ) -> Any:
     """Reorder ``values``, which follow the tree's points, to follow the input's rows.
 
@@ -43,22 +44,22 @@ def to_input_order(
         return _scattered(blocks, n_rows, values, fill)
 
     chunk_rows = max(min(MAX_CHUNK_BYTES, memory_limit // 32) // row_bytes, 1)
-    ranges = [(start, min(start + chunk_rows, n_rows)) for start in range(0, n_rows, chunk_rows)]
+    chunks = chunks or [min(chunk_rows, n_rows - start) for start in range(0, n_rows, chunk_rows)]
     if n_rows * row_bytes <= min(MAX_HELD_BYTES, memory_limit // 8):
         result = _scattered(blocks, n_rows, values, fill)
-        return _dask_array([result[start:stop] for start, stop in ranges])
+        return held_rows(result, chunks)
 
     scratch = ScratchDir(scratch_dir)
     window_rows = max(min(MAX_WINDOW_BYTES, memory_limit // 4) // row_bytes, 1)
     try:
-        with open(scratch.path / "values", "wb") as file:
+        with open(scratch.path / VALUES_FILE, "wb") as file:
             for window, size in _by_window(blocks, n_rows, window_rows, scratch.path, block_rows):
                 file.write(raw_bytes(_scattered(window, size, values, fill)).data)
     except BaseException:
         scratch.close()
         raise
     trim_heap()
-    return _dask_array([_FileChunk(scratch, values, start, stop) for start, stop in ranges])
+    return file_rows(scratch, values, chunks)
 
 
 def _blocks(rows: np.ndarray, values: np.ndarray, block_rows: int) -> Iterator[Columns]:
@@ -91,41 +92,3 @@ def _by_window(
         distribute([offsets, values], windows.astype(np.min_scalar_type(len(spools))), spools)
     for start, spool in zip(starts, spools, strict=True):
         yield spool.drain(), min(window_rows, n_rows - start)
-
-
-class _FileChunk:
-    """Some rows of the scratch file. Any graph that reads them holds this, and so the file."""
-
-    def __init__(self, scratch: ScratchDir, like: np.ndarray, start: int, stop: int):
-        self._scratch = scratch
-        self._file = scratch.path / "values"
-        self._start = start
-        self.shape, self.dtype = (stop - start, *like.shape[1:]), like.dtype
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        offset = self._start * self.dtype.itemsize * math.prod(self.shape[1:])
-        try:
-            flat = np.fromfile(self._file, self.dtype, math.prod(self.shape), offset=offset)
-        except FileNotFoundError:
-            raise FileNotFoundError(
-                f"These values live in the scratch file {self._file}, which this process cannot "
-                "see. Compute them where they were made (scheduler='threads') and while the "
-                "original array exists, or use a scratch_dir that all workers share."
-            ) from None
-        return flat.reshape(self.shape)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_scratch": None}  # a worker reads the file but does not own it
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "_FileChunk":
-        return self
-
-
-def _dask_array(chunks: list[Any]) -> Any:
-    import dask.array as da
-
-    name = f"input-order-{uuid.uuid4().hex}"
-    row_shape = chunks[0].shape[1:]
-    graph = {(name, i, *[0] * len(row_shape)): (np.array, chunk) for i, chunk in enumerate(chunks)}
-    sizes = (tuple(chunk.shape[0] for chunk in chunks), *((size,) for size in row_shape))
-    return da.Array(graph, name, sizes, dtype=chunks[0].dtype)
