@@ -27,6 +27,7 @@ class Shard(NamedTuple):
     name: str
     dtype: np.dtype
     shape: tuple[int, ...]
+    dimension_names: tuple[str, ...] | None = None  # xarray needs them
 
     @property
     def row_bytes(self) -> int:
@@ -67,6 +68,7 @@ class Shard(NamedTuple):
             "index_location": "end",
         }
         grid = {"chunk_shape": [n_chunks * chunk_rows, *self.shape[1:]]}
+        names = {"dimension_names": list(self.dimension_names)} if self.dimension_names else {}
         return {
             "zarr_format": 3,
             "node_type": "array",
@@ -76,6 +78,7 @@ class Shard(NamedTuple):
             "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
             "fill_value": 0,
             "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
+            **names,
         }
 
 
@@ -87,9 +90,16 @@ def raw_bytes(array: np.ndarray) -> np.ndarray:
 class ShardWriter:
     """Writes a shard front to back by plain writes, which unlike maps use no resident memory."""
 
-    def __init__(self, folder: Path, name: str, dtype: np.dtype, row_shape: tuple[int, ...]):
+    def __init__(
+        self,
+        folder: Path,
+        name: str,
+        dtype: np.dtype,
+        row_shape: tuple[int, ...],
+        dimension_names: tuple[str, ...] | None = None,
+    ):
         self.folder = folder
-        self.shard = Shard(name, dtype, (0, *row_shape))
+        self.shard = Shard(name, dtype, (0, *row_shape), dimension_names)
         self._path = folder / self.shard.key
         self._checksum: int | None = 0
         self._written_back = 0

@@ -35,6 +35,10 @@ class Tree:
         return self.arrays.points.shape[1]
 
     @property
+    def format_version(self) -> int:
+        return self.origin.format_version
+
+    @property
     def path(self) -> Path | None:
         return None if self.store is None else self.store.path
 

@@ -19,19 +19,22 @@ from ..storage.shard import IO_BYTES, Shard, ShardWriter, raw_bytes
 from .arrays import POINT_FIELDS, TreeArrays
 
 KIND = "tree"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 NODE_FIELDS = tuple(name for name in TreeArrays._fields if name not in POINT_FIELDS)
 
 
 @dataclass(frozen=True)
 class Origin:
-    """What a tree was built from, and with which settings."""
+    """What a tree was built from, and with which settings. Defaults describe format 1."""
 
     base: float
     leaf_size: int
     n_input_rows: int
     feature_names: list[str] | None
     layout: dict[str, Any] | None
+    metric: str = "euclidean"
+    source_notes: dict[str, Any] | None = None  # JSON that the input's reader wants back
+    format_version: int = 1
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,9 @@ class Manifest:
     def shards(self) -> list[Shard]:
         lengths = dict.fromkeys(POINT_FIELDS, self.n_samples)
         lengths["weights"] *= self.weighted
+        names = dimension_names(self.weighted) if self.origin.format_version > 1 else {}
         return [
-            Shard(name, dtype, (lengths.get(name, self.n_nodes), *row_shape))
+            Shard(name, dtype, (lengths.get(name, self.n_nodes), *row_shape), names.get(name))
             for name, (dtype, row_shape) in row_formats(self.n_features, self.dtype).items()
         ]
 
@@ -63,10 +67,15 @@ class Manifest:
     def fingerprint(self) -> str:
         """A hash of the tree's content."""
         sizes = [self.n_samples, self.n_features, self.n_nodes, self.origin.n_input_rows]
-        return _digest([sizes, self.dtype, self.checksums])
+        metric = [] if self.origin.metric == "euclidean" else [self.origin.metric]
+        return _digest([sizes, self.dtype, self.checksums, *metric])
 
     def document(self) -> bytes:
-        attributes = {"kind": KIND, "format_version": FORMAT_VERSION, **asdict(self)}
+        fields = asdict(self)
+        version = fields["origin"].pop("format_version")
+        if version == 1:
+            del fields["origin"]["metric"], fields["origin"]["source_notes"]
+        attributes = {"kind": KIND, "format_version": version, **fields}
         attributes = json.loads(json.dumps(attributes))  # hash them as they will be read
         return group_document({**attributes, "digest": _digest(attributes)})
 
@@ -84,8 +93,9 @@ class Manifest:
             )
         if attributes.pop("digest", None) != _digest(attributes):
             raise damaged(where, f"the attributes in {GROUP_FILE} do not match their checksum")
-        del attributes["kind"], attributes["format_version"]
-        return cls(**{**attributes, "origin": Origin(**attributes["origin"])})
+        del attributes["kind"]
+        origin = Origin(**attributes.pop("origin"), format_version=attributes.pop("format_version"))
+        return cls(**attributes, origin=origin)
 
     @classmethod
     def of(cls, arrays: TreeArrays, origin: Origin) -> "Manifest":
@@ -105,6 +115,14 @@ def row_formats(n_features: int, dtype: np.dtype | str) -> dict[str, tuple[np.dt
     formats.update(points=coordinates, routing=coordinates, point_distance=(np.dtype("<f4"), ()))
     formats.update(sums=(np.dtype("<f8"), (2, n_features + 1)))
     return formats
+
+
+def dimension_names(weighted: bool) -> dict[str, tuple[str, ...]]:
+    names: dict[str, tuple[str, ...]]
+    names = dict.fromkeys(POINT_FIELDS, ("point",)) | dict.fromkeys(NODE_FIELDS, ("node",))
+    names.update(points=("point", "feature"), routing=("node", "feature"))
+    names.update(sums=("node", "part", "feature_or_weight"))
+    return names if weighted else names | {"weights": ("no_point",)}  # a dimension has one length
 
 
 def damaged(where: Path | str, cause: str) -> ValueError:
@@ -158,8 +176,10 @@ class StoreWriter:
 
     def finish(self, origin: Origin) -> None:
         """Complete the arrays, and only then write the metadata that makes them a store."""
-        checksums = {name: writer.finish() for name, writer in self._writers.items()}
         points, weighted = self._writers["points"].shard, self._writers["weights"].n_rows > 0
+        for name, names in dimension_names(weighted).items():
+            self._writers[name].shard = self._writers[name].shard._replace(dimension_names=names)
+        checksums = {name: writer.finish() for name, writer in self._writers.items()}
         n_features, dtype = points.shape[1], points.dtype.name
         manifest = Manifest(
             self.n_samples, n_features, self.n_nodes, dtype, weighted, origin, checksums

@@ -23,7 +23,7 @@ from ..aggregate import merge_children
 from ..arrays import TreeArrays
 from ..handle import Tree
 from ..remote import RemoteStore
-from ..store import KIND, Origin, Store, StoreWriter, temporary_store
+from ..store import FORMAT_VERSION, KIND, Origin, Store, StoreWriter, temporary_store
 from .bucket import TooManyNodesError, build_arrays
 from .budget import Budget
 from .narrowing import narrowest_dtype
@@ -119,7 +119,9 @@ class Build:
 
     def _origin(self, n_input_rows: int) -> Origin:
         names, layout = self.source.feature_names, self.source.layout
-        return Origin(self.settings.base, self.settings.leaf_size, int(n_input_rows), names, layout)
+        return Origin(
+            *self.settings, int(n_input_rows), names, layout, format_version=FORMAT_VERSION
+        )
 
     def _check_disk(self, n_rows: int, folder: Path, scratch: Path) -> None:
         """Count only what is certain: points as float32, and no nodes."""
