@@ -14,7 +14,9 @@ _TABLE_OPTIONS = ("columns", *CsvOptions._fields)
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
 
 
-def open_rows(arguments: Namespace, fitted_names: Sequence[str] | None = None) -> RowSource:
+def open_rows(
+    arguments: Namespace, fitted_names: Sequence[str] | None = None, metric: str | None = None
+) -> RowSource:
     """The input's rows, checked as far as is possible without reading them."""
     data, weights = arguments.input, arguments.weights
     if is_table(data):
@@ -23,6 +25,7 @@ def open_rows(arguments: Namespace, fitted_names: Sequence[str] | None = None) -
         data,
         sample_weight=weights,
         nan_policy=arguments.nan_policy or "raise",
+        metric=metric or arguments.metric or "euclidean",
         scratch_dir=getattr(arguments, "scratch_dir", None),
     )
     if table_of(source) is None:
@@ -31,11 +34,16 @@ def open_rows(arguments: Namespace, fitted_names: Sequence[str] | None = None) -
 
 
 def open_rows_or_tree(arguments: Namespace) -> RowSource | Tree:
+    """Also settles ``arguments.metric``, which by default is a tree's own."""
     if is_table(arguments.input) or kind_at(arguments.input) != TREE_KIND:
-        return open_rows(arguments)
-    options = (*_TABLE_OPTIONS, "weights", "nan_policy")
+        source = open_rows(arguments)
+        arguments.metric = source.metric
+        return source
+    options = (*_TABLE_OPTIONS, "weights", "nan_policy", "feature_dim")
     _refuse(arguments, options, "is a tree, whose rows were chosen when it was built")
-    return open_tree(arguments.input, scratch_dir=arguments.scratch_dir)
+    tree = open_tree(arguments.input, scratch_dir=arguments.scratch_dir)
+    arguments.metric = arguments.metric or tree.origin.metric
+    return tree
 
 
 def table_of(data: RowSource | Tree) -> Table | None:

@@ -6,7 +6,9 @@ from typing import Any, NoReturn
 
 _MISUSED = 2
 _ALGORITHMS = ("auto", "hybrid", "cover", "shallot", "exponion", "hamerly", "elkan", "lloyd")
-_CRITERIA = ("calinski_harabasz", "bic", "davies_bouldin_rms")
+_CRITERIA = ("calinski_harabasz", "bic", "davies_bouldin_rms", "silhouette")
+_INITS = ("auto", "k-means++", "coreset", "random")
+_METRICS = ("euclidean", "cosine")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _MOST_KS = 100_000
 _ROWS_HELP = "a Zarr array, .npy file, Parquet file or folder, or CSV file"
@@ -30,6 +32,7 @@ def new_parser() -> argparse.ArgumentParser:
         ("sweep", _sweep_arguments, "try several k and seeds on one tree"),
         ("predict", _predict_arguments, "label rows with their nearest fitted centre"),
         ("info", _info_arguments, "describe or check a tree, result, sweep or labels store"),
+        ("compile", _no_arguments, "compile the kernels now, so that no later run waits for it"),
     ]:
         description = f"{summary[0].upper()}{summary[1:]}."
         command = commands.add_parser(name, help=summary, description=description)
@@ -37,6 +40,10 @@ def new_parser() -> argparse.ArgumentParser:
         command.add_argument("--json", action="store_true", help="print one JSON object")
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
     return parser
+
+
+def _no_arguments(parser: argparse.ArgumentParser) -> None:
+    pass
 
 
 def _demo_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,6 +61,7 @@ def _build_arguments(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="replace an earlier tree")
     add("--base", type=float, help="how fast the radius shrinks from level to level")
     add("--leaf-size", type=_positive, metavar="N", help="nodes this small are not split")
+    add("--metric", choices=_METRICS, help="default: euclidean")
     _add_input_options(parser)
     _add_resources(parser)
 
@@ -63,6 +71,7 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("-k", type=_positive, required=True, help="the number of clusters")
     add("--plot", metavar="PICTURE", help="draw the clusters' density as .png, .svg or .pdf")
     add("--overwrite", action="store_true", help="replace an earlier result and picture")
+    add("--checkpoint", metavar="FOLDER", help="save progress here; the same command resumes")
     _add_clustering(parser, restarts=1)
 
 
@@ -97,6 +106,9 @@ def _add_clustering(parser: argparse.ArgumentParser, restarts: int) -> None:
     parser.add_argument("input", metavar="INPUT_OR_TREE", help=f"a tree, or {_ROWS_HELP}")
     parser.add_argument("-o", "--output", required=True, metavar="RESULT", help="a Zarr group")
     add = parser.add_argument_group("k-means").add_argument
+    add("--metric", choices=_METRICS, help="default: a tree's own, else euclidean")
+    add("--init", choices=_INITS, default="auto", help="the seeding (default: %(default)s)")
+    add("--refine", action="store_true", help="after convergence, look for a lower inertia")
     add("--seed", type=_natural, default=0, metavar="N", help="default: %(default)s")
     add("--restarts", type=_positive, default=restarts, metavar="N", help="default: %(default)s")
     add("--max-iter", type=_positive, default=300, metavar="N", help="default: %(default)s")
@@ -119,6 +131,7 @@ def _add_input_options(parser: argparse.ArgumentParser, weights: bool = True) ->
         add("--weights", metavar="COLUMN", help="a table's column, or the path of a 1-D array")
     else:
         parser.set_defaults(weights=None)
+    add("--feature-dim", metavar="NAME", help="the dimension of a variable that holds the features")
     add("--nan-policy", choices=("raise", "omit"), help="omit labels rows with gaps -1")
     add = parser.add_argument_group("CSV, where detection is not enough").add_argument
     add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, 'tab' or 'space'")

@@ -2,6 +2,8 @@
 
 import os
 import warnings
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import closing
 from typing import Any, Self
 
 import numpy as np
@@ -15,14 +17,18 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..inputs.source import RowSource
-from ..kmeans.options import RunOptions, RunResult
+from ..kmeans.checkpoint import Checkpoint, Job
+from ..kmeans.options import RunResult
 from ..kmeans.run import label_points, run_kmeans
 from ..restarts.seeds import restart_seeds, root_seed
 from ..tree.handle import Tree
 from .labels import labels_like_input, self_contained
-from .opening import as_tree, open_data
+from .opening import as_tree, open_data, paths_of
 from .parameters import check_enough_rows, count_restarts, resources, restart_jobs, run_options
 from .prediction import predict_labels, total_inertia, transform_rows
+
+# What a pickle of the first release lacks.
+_LATER_STATE = {"metric": "euclidean", "refine": False, "columns": None, "checkpoint": None}
 
 
 class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
@@ -33,9 +39,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     Parameters
     ----------
     n_clusters : int, default=8
-    init : {"k-means++", "random"}, array of shape (n_clusters, n_features) or callable
-        A callable is called as ``init(X, n_clusters, random_state=...)`` with the rows in input
-        order. ``"k-means||"`` means ``"k-means++"``, the default.
+    init : {"auto", "k-means++", "coreset", "random"}, array or callable, default="auto"
+        ``"k-means++"`` is the exact greedy method, and ``"coreset"`` the same on a weighted summary
+        of the rows. ``"auto"``, which ``"k-means||"`` also means, takes the first unless the data
+        is large and the second is cheaper. An array has the shape (n_clusters, n_features). A
+        callable is called as ``init(X, n_clusters, random_state=...)``, with rows in input order.
     max_iter : int, default=300
     tol : float, default=1e-4
         Stop when the summed squared movement of the centres is at most ``tol`` times the mean
@@ -48,6 +56,15 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     n_init : int or "auto", default="auto"
         Restarts, of which the lowest inertia wins. They run side by side, on the current Dask
         client if there is one. ``"auto"`` is 10 for ``"random"`` or a callable, else 1.
+    metric : {"euclidean", "cosine"}, default="euclidean"
+        ``"cosine"`` is spherical k-means: rows and centres have unit length, and a row of zeros
+        counts as missing.
+    refine : bool, default=False
+        After convergence, go on to look for a lower inertia. The result is never worse.
+    columns : name or list of names, optional
+        The columns of a table that hold the features. One may hold a vector in each row.
+    checkpoint : path, optional
+        A folder in which the fit saves its progress. The same call resumes from it.
     switch_iter : int, default=7
         The iteration after which ``"hybrid"`` leaves the tree for Shallot.
     memory_limit : int or str, default="auto"
@@ -74,7 +91,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         In input order. NumPy for input in memory, otherwise a lazy Dask array. With
         ``feature_dim``, a DataArray over the other dimensions.
     inertia_ : float
-        The weighted sum of squared distances from the rows to their centres.
+        The weighted sum of squared distances from the rows to their centres, or of 1 - cosine.
     n_iter_ : int
     cluster_sizes_ : int64 ndarray of shape (n_clusters,)
         The number of rows in each cluster, whatever their weights.
@@ -89,7 +106,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     def __init__(
         self,
         n_clusters: int = 8,
-        init: Any = "k-means++",
+        init: Any = "auto",
         oversampling_factor: float = 2,
         max_iter: int = 300,
         tol: float = 1e-4,
@@ -101,6 +118,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         init_max_iter: int | None = None,
         n_init: int | str = "auto",
         *,
+        metric: str = "euclidean",
+        refine: bool = False,
+        columns: Hashable | Sequence[Hashable] | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         switch_iter: int = 7,
         memory_limit: int | str = "auto",
         nan_policy: str = "raise",
@@ -122,6 +143,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         self.algorithm = algorithm
         self.init_max_iter = init_max_iter
         self.n_init = n_init
+        self.metric = metric
+        self.refine = refine
+        self.columns = columns
+        self.checkpoint = checkpoint
         self.switch_iter = switch_iter
         self.memory_limit = memory_limit
         self.nan_policy = nan_policy
@@ -149,12 +174,21 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         """
         data = open_data(self, X, sample_weight)
         options = run_options(self, data.n_features)
-        seeds = restart_seeds(root_seed(self.random_state), count_restarts(self.init, self.n_init))
+        checkpoint = None if self.checkpoint is None else Checkpoint(self.checkpoint)
+        random_state = self.random_state
+        if checkpoint and random_state is None:
+            random_state = checkpoint.root_seed
+        seeds = restart_seeds(root_seed(random_state), count_restarts(self.init, self.n_init))
+        if checkpoint:
+            checkpoint.require_settings(options, seeds)
         if isinstance(data, RowSource):
             check_enough_rows(data.n_rows, options.n_clusters)
         tree = as_tree(self, data)
         check_enough_rows(tree.n_samples, options.n_clusters)
-        result, labels = self._best_run(tree, restart_jobs(tree, options, self.init, seeds))
+        jobs = restart_jobs(tree, options, self.init, seeds)
+        if checkpoint:
+            jobs = checkpoint.begin(tree.fingerprint, jobs, paths_of(data))
+        result, labels = self._best_run(tree, jobs, checkpoint)
         template = data.template if isinstance(data, RowSource) else None
         self.labels_ = labels_like_input(tree, labels, options, template)
         _keep(self, result, tree.origin.feature_names)
@@ -190,7 +224,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         return predict_labels(self._open_like_fit(X), self.cluster_centers_, resources(self))
 
     def transform(self, X: Any, y: Any = None) -> Any:
-        """The distance from each row to every centre.
+        """The distance from each row to every centre: 1 - cosine with that metric.
 
         Parameters
         ----------
@@ -220,6 +254,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             state["labels_"] = self_contained(state["labels_"])
         return state
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fitted = {"_fitted_metric": "euclidean"} if "cluster_centers_" in state else {}
+        super().__setstate__(_LATER_STATE | fitted | state)
+
     @property
     def _n_features_out(self) -> int:
         return len(self.cluster_centers_)
@@ -231,7 +269,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     def _open_like_fit(self, X: Any, sample_weight: Any = None) -> RowSource | Tree:
         """Open ``X``, and check that it has the features of the fit."""
         check_is_fitted(self)
-        data = open_data(self, X, sample_weight)
+        data = open_data(self, X, sample_weight, self._fitted_metric)
         names = data.origin.feature_names if isinstance(data, Tree) else data.feature_names
         header: Any = np.empty((0, data.n_features))
         if names is not None:
@@ -242,16 +280,31 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         return data
 
     def _best_run(
-        self, tree: Tree, jobs: list[tuple[RunOptions, int]]
+        self, tree: Tree, jobs: list[Job], checkpoint: Checkpoint | None
     ) -> tuple[RunResult, np.ndarray]:
         """The run of lowest inertia, the first among equals, and its labels in tree order."""
         if len(jobs) == 1:
             return run_kmeans(tree.arrays, *jobs[0])
-        from ..restarts.runner import run_restarts
-
-        runs = run_restarts(tree, jobs, memory_limit=self.memory_limit, progress=self.progress)
+        runs = self._restarts(tree, jobs, checkpoint)
         index, best = min(runs, key=lambda run: (run[1].inertia, run[0]))
         return best, label_points(tree.arrays, best.centers, jobs[index][0])
+
+    def _restarts(
+        self, tree: Tree, jobs: list[Job], checkpoint: Checkpoint | None
+    ) -> Iterator[tuple[int, RunResult]]:
+        from ..restarts.runner import run_restarts
+
+        due = [i for i, job in enumerate(jobs) if not checkpoint or checkpoint.unfinished(job)]
+        runs = run_restarts(
+            tree, [jobs[i] for i in due], memory_limit=self.memory_limit, progress=self.progress
+        )
+        with closing(runs):
+            for place, run in runs:
+                if checkpoint:
+                    checkpoint.save_finished(run)
+                yield due[place], run
+        for index in sorted(set(range(len(jobs))) - set(due)):  # here, where the checkpoint is
+            yield index, run_kmeans(tree.arrays, *jobs[index])[0]
 
 
 def adopt_run(
@@ -266,6 +319,7 @@ def adopt_run(
 
 def _keep(model: KMeans, result: RunResult, feature_names: list[str] | None) -> None:
     model.cluster_centers_ = result.centers
+    model._fitted_metric = model.metric
     model.inertia_ = result.inertia
     model.n_iter_ = result.n_iter
     model.n_distances_ = result.n_distances

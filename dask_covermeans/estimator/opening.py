@@ -1,6 +1,7 @@
 """From what a model is given as ``X`` to rows or a tree."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 from ..inputs.source import RowSource, open_source
@@ -13,8 +14,11 @@ from ..tree.handle import Tree, open_tree
 from ..tree.store import KIND as TREE_KIND
 
 
-def open_data(model: Any, X: Any, sample_weight: Any = None) -> RowSource | Tree:
+def open_data(
+    model: Any, X: Any, sample_weight: Any = None, metric: str | None = None
+) -> RowSource | Tree:
     """The tree that ``X`` is or names, or else its rows, still unread."""
+    metric = metric or model.metric
     places = {"storage_options": model.storage_options, "scratch_dir": model.scratch_dir}
     is_place = isinstance(X, str | os.PathLike)
     is_stored_tree = is_place and kind_at(X, model.storage_options) == TREE_KIND
@@ -23,14 +27,34 @@ def open_data(model: Any, X: Any, sample_weight: Any = None) -> RowSource | Tree
             X,
             sample_weight=sample_weight,
             nan_policy=model.nan_policy,
+            metric=metric,
+            columns=model.columns,
             feature_dim=model.feature_dim,
             **places,
         )
     if sample_weight is not None:
         raise ValueError("A tree has its own weights. Give sample_weight to CoverTree.build.")
     if is_stored_tree:
-        return open_tree(X, **places)
-    return plain_tree(X) if isinstance(X, CoverTree) else X
+        tree = open_tree(X, **places)
+    else:
+        tree = plain_tree(X) if isinstance(X, CoverTree) else X
+    require_metric(tree, metric)
+    return tree
+
+
+def require_metric(tree: Tree, metric: str) -> None:
+    if tree.origin.metric != metric:
+        raise ValueError(
+            f"The tree was built with metric={tree.origin.metric!r}, so it cannot serve "
+            f"metric={metric!r}. Use the tree's metric, or build another tree."
+        )
+
+
+def paths_of(data: RowSource | Tree) -> list[Path]:
+    """The local files and folders that no output may touch."""
+    if isinstance(data, RowSource):
+        return data.paths
+    return [] if data.path is None else [data.path]
 
 
 def as_tree(model: Any, data: RowSource | Tree) -> Tree:

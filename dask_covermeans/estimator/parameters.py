@@ -8,21 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.values import FLOAT64, as_floats, check_nan_policy, largest_magnitude, magnitude_limit
-from ..kmeans.options import ALGORITHMS, RunOptions
+from ..inputs.screening import RowScreen, largest_magnitude, magnitude_limit
+from ..inputs.values import FLOAT64, as_floats
+from ..kmeans.options import ALGORITHMS, INITS, RunOptions
+from ..kmeans.seeding.choice import init_for_tree
 from ..runtime.memory import resolve_memory_limit
 from ..tree.handle import Tree
 from .labels import rows_in_input_order
 
 # The aliases are dask-ml's defaults.
-_INITS = {"k-means++": "k-means++", "k-means||": "k-means++", "random": "random"}
+_INITS = {**{name: name for name in INITS}, "k-means||": "auto"}
 _ALGORITHMS = {**{name: name for name in ALGORITHMS}, "full": "auto"}
 _RESTARTS_OF_WEAK_INIT = 10
 
 
 def run_options(model: Any, n_features: int) -> RunOptions:
     """The model's settings. A callable ``init`` is not among them: `restart_jobs` applies it."""
-    check_nan_policy(model.nan_policy)
+    RowScreen(model.nan_policy, model.metric)
+    if not isinstance(model.refine, bool | np.bool_):
+        raise ValueError(f"refine must be True or False; got {model.refine!r}.")
     if not _is_auto(model.n_init):
         _integer("n_init", model.n_init, least=1, others="'auto' or ")
     if not isinstance(model.tol, numbers.Real) or not 0 <= float(model.tol) < math.inf:
@@ -38,20 +42,24 @@ def run_options(model: Any, n_features: int) -> RunOptions:
         scratch_dir=model.scratch_dir,
         progress=model.progress,
         verbose=_integer("verbose", verbose, least=0),
+        metric=model.metric,
+        refine=bool(model.refine),
     )
     if callable(model.init):
         return options
     if isinstance(model.init, str) or model.init is None:
         others = "an array of centres, a callable or "
         return replace(options, init=_choice("init", model.init, _INITS, others))
-    return replace(options, init=_given_centers(model.init, options.n_clusters, n_features))
+    return replace(options, init=_given_centers(model.init, options, n_features))
 
 
 def resources(model: Any) -> RunOptions:
     """What applying the fitted centres may use, whatever the other parameters are by now."""
     limit = resolve_memory_limit(model.memory_limit)
     n_clusters = len(model.cluster_centers_)
-    return RunOptions(n_clusters, memory_limit=limit, scratch_dir=model.scratch_dir)
+    return RunOptions(
+        n_clusters, memory_limit=limit, scratch_dir=model.scratch_dir, metric=model._fitted_metric
+    )
 
 
 def count_restarts(init: Any, n_init: Any) -> int:
@@ -74,11 +82,12 @@ def restart_jobs(
 ) -> list[tuple[RunOptions, int]]:
     """One job for each seed. A callable ``init`` is called here, once for each."""
     if not callable(init):
+        options = replace(options, init=init_for_tree(options.init, tree.format_version))
         return [(options, seed) for seed in seeds]
     rows, jobs = rows_in_input_order(tree, options, keep_omitted=False), []
     for seed in seeds:
         centers = init(rows, options.n_clusters, random_state=np.random.RandomState(seed))
-        centers = _given_centers(centers, options.n_clusters, tree.n_features)
+        centers = _given_centers(centers, options, tree.n_features)
         jobs.append((replace(options, init=centers), seed))
     return jobs
 
@@ -90,7 +99,8 @@ def check_enough_rows(n_samples: int | None, n_clusters: int) -> None:
         )
 
 
-def _given_centers(init: Any, n_clusters: int, n_features: int) -> np.ndarray:
+def _given_centers(init: Any, options: RunOptions, n_features: int) -> np.ndarray:
+    n_clusters = options.n_clusters
     centers = np.array(as_floats(init, FLOAT64, "init"))
     if centers.shape != (n_clusters, n_features):
         raise ValueError(
@@ -99,6 +109,8 @@ def _given_centers(init: Any, n_clusters: int, n_features: int) -> np.ndarray:
         )
     if not largest_magnitude(centers) <= magnitude_limit(n_features):
         raise ValueError("The initial centers hold NaN, infinity or values whose squares overflow.")
+    if options.metric == "cosine" and not centers.any(axis=1).all():
+        raise ValueError("An initial center is all zeros, and so has no direction for a cosine.")
     return centers
 
 

@@ -13,10 +13,11 @@ from ..inputs.kinds import is_dask_array, is_dask_frame
 from ..inputs.layout import fold
 from ..inputs.opening import is_open_table
 from ..inputs.reading import rows_per_read, slices
+from ..inputs.screening import RowScreen
 from ..inputs.source import RowSource, open_source
-from ..inputs.values import as_floats, screen_points
-from ..kmeans.distances import center_distances, squared_distances_to
-from ..kmeans.nearest import nearest_centers
+from ..inputs.values import as_floats
+from ..kmeans.distances import DistanceTable, squared_distances_to
+from ..kmeans.nearest import Labeller
 from ..kmeans.options import RunOptions
 from ..kmeans.run import label_points
 from ..kmeans.update import summarize
@@ -33,7 +34,7 @@ _COPIES_OF_CENTERS = 4
 def predict_labels(data: RowSource | Tree, centers: np.ndarray, options: RunOptions) -> Any:
     if isinstance(data, Tree):
         return labels_like_input(data, label_points(data.arrays, centers, options), options)
-    labels = _RowMap.of(nearest_centers, np.int32(OMITTED), (), data, centers, options).apply(data)
+    labels = _RowMap.of(Labeller, np.int32(OMITTED), (), data, centers, options).apply(data)
     return labels if data.template is None else fold(labels, data.template, "labels")
 
 
@@ -45,24 +46,30 @@ def transform_rows(data: RowSource | Tree, centers: np.ndarray, options: RunOpti
     else:
         template = data.template
     row_map = _RowMap.of(
-        center_distances, np.float64(np.nan), (len(centers),), data, centers, options
+        _CosineTable if options.metric == "cosine" else DistanceTable,
+        np.float64(np.nan),
+        (len(centers),),
+        data,
+        centers,
+        options,
     )
     distances = row_map.apply(data)
     return distances if template is None else fold(distances, template, "distances", "cluster")
 
 
 def total_inertia(data: RowSource | Tree, centers: np.ndarray, options: RunOptions) -> float:
+    share = 0.5 if options.metric == "cosine" else 1.0  # of a squared distance
     if isinstance(data, Tree):
         labels = label_points(data.arrays, centers, options)
         workspace = Workspace(data.arrays, options)
         *_, inertia = summarize(workspace, labels, np.array(centers, np.float64, order="C"))
         workspace.release()
-        return float(inertia.sum())
-    sums = []
+        return share * float(inertia.sum())
+    sums, label = [], Labeller(centers)
     for points, weights, *_ in data.blocks(block_bytes(centers, options.memory_limit)):
-        squared = squared_distances_to(points, centers, nearest_centers(points, centers))
+        squared = squared_distances_to(points, centers, label(points))
         sums.append((squared if weights is None else squared * weights).sum())
-    return math.fsum(sums)
+    return share * math.fsum(sums)
 
 
 def block_bytes(centers: np.ndarray, memory_limit: int) -> int:
@@ -71,23 +78,33 @@ def block_bytes(centers: np.ndarray, memory_limit: int) -> int:
     return min(_MOST_BLOCK_BYTES, (memory_limit - fixed) // 16)
 
 
+class _CosineTable(DistanceTable):
+    """1 - cosine, as half the squared distance of unit vectors, which keeps small values exact."""
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        distances = super().__call__(points)
+        distances *= distances
+        distances *= 0.5
+        return distances
+
+
 @dataclass(frozen=True, eq=False)
 class _RowMap:
     """A function of each row and the centres. It travels to workers, so it holds no model."""
 
-    function: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    function: Callable[[np.ndarray], Callable]
     fill: np.generic  # the result for an omitted row, whose dtype all results share
     row_shape: tuple[int, ...]  # of one row's result
     centers: np.ndarray
     dtype: np.dtype  # of the points
-    nan_policy: str
+    screen: RowScreen
     block_bytes: int
     chunk_bytes: int
 
     @classmethod
     def of(
         cls,
-        function: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        function: Callable[[np.ndarray], Callable],
         fill: np.generic,
         row_shape: tuple[int, ...],
         source: RowSource,
@@ -96,9 +113,7 @@ class _RowMap:
     ) -> "_RowMap":
         limit = options.memory_limit
         sizes = block_bytes(centers, limit), min(_MOST_CHUNK_BYTES, limit // 8)
-        return cls(
-            function, fill, row_shape, centers.copy(), source.dtype, source.nan_policy, *sizes
-        )
+        return cls(function, fill, row_shape, centers.copy(), source.dtype, source.screen, *sizes)
 
     def apply(self, source: RowSource) -> Any:
         if source.in_memory:
@@ -115,15 +130,14 @@ class _RowMap:
         point_bytes = self.centers.shape[1] * self.dtype.itemsize
         step = max(1, self.block_bytes // (point_bytes + self._result_row_bytes))
         result = np.empty((rows.shape[0], *self.row_shape), self.fill.dtype)
+        function = self.function(self.centers)
         for number, piece in enumerate(slices(rows, step)):
             start = number * step
-            points, kept, _ = screen_points(
-                as_floats(piece, self.dtype), self.nan_policy, name_row, first + start
-            )
+            points, kept, _ = self.screen(as_floats(piece, self.dtype), name_row, first + start)
             window = result[start : start + step]
             if kept is not None:
                 window[...] = self.fill
-            window[slice(None) if kept is None else kept] = self.function(points, self.centers)
+            window[slice(None) if kept is None else kept] = function(points)
         return result
 
     def _map_table(self, table: Any) -> Iterator[np.ndarray]:

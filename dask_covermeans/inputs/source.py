@@ -20,15 +20,13 @@ from .kinds import (
 from .layout import encode_layout, features_last, sample_template, unfold, unfold_weights
 from .opening import feature_names_of, is_open_table, matrix_shape, open_data, open_weights
 from .reading import read_ahead, rows_per_read, slices, unzip
+from .screening import RowScreen, check_sums_fit
 from .values import (
     FLOAT64,
     as_floats,
-    check_nan_policy,
-    check_sums_fit,
     check_weights,
     float_dtype,
     frame_dtype,
-    screen_points,
 )
 
 NO_ROWS = "The input has no rows: found 0 sample(s) while a minimum of 1 is required."
@@ -47,14 +45,20 @@ class RowSource:
     """An opened input. See `open_source`."""
 
     def __init__(
-        self, data: Any, weights: Any, image: Any, nan_policy: str, scratch_dir: str | None
+        self, data: Any, weights: Any, image: Any, screen: RowScreen, scratch_dir: str | None
     ) -> None:
         self.n_rows, self.n_features = matrix_shape(data)
         if self.n_rows == 0:
             raise ValueError(NO_ROWS)
         self.data = data
-        self.dtype = _points_dtype(data)
-        self.nan_policy = nan_policy
+        self.screen, self.nan_policy, self.metric = screen, screen.nan_policy, screen.metric
+        self.dtype = FLOAT64 if self.metric == "cosine" else _points_dtype(data)
+        own = getattr(data, "dtype", None)
+        own = np.dtype("u1") if own == np.dtype(bool) else own
+        is_small = isinstance(own, np.dtype) and own.kind in "iuf" and own.itemsize <= 2
+        is_kept = is_small and self.metric == "euclidean"
+        self.stored_dtype = own.newbyteorder("=") if is_kept else None
+        self.notes: dict[str, Any] = {}
         self.feature_names = feature_names_of(data)
         self.in_memory = not (_is_dask(data) or _is_in_file(data) or is_open_table(data))
         self.image = image  # a DataArray with its features last, if that is the input
@@ -104,7 +108,7 @@ class RowSource:
         self, points: np.ndarray, weights: np.ndarray | None, first: int
     ) -> tuple[RowBlock, float]:
         stop = first + len(points)
-        points, kept, largest = screen_points(points, self.nan_policy, "row {}".format, first)
+        points, kept, largest = self.screen(points, "row {}".format, first)
         rows = np.arange(first, stop, dtype=np.int64) if kept is None else kept + first
         if weights is not None:
             weights = weights if kept is None else weights[kept]
@@ -205,6 +209,8 @@ def open_source(
     *,
     sample_weight: Any = None,
     nan_policy: str = "raise",
+    metric: str = "euclidean",
+    columns: Any = None,
     feature_dim: Any = None,
     storage_options: dict | None = None,
     scratch_dir: str | None = None,
@@ -216,7 +222,14 @@ def open_source(
     """
     if isinstance(X, RowSource):
         return X
-    check_nan_policy(nan_policy)
+    screen = RowScreen(nan_policy, metric)
+    if columns is not None:
+        if is_pandas_frame(X) or is_dask_frame(X):
+            X = X[[columns] if isinstance(columns, str) else list(columns)]
+        else:
+            from .tables import open_table
+
+            X = open_table(X, columns=columns, storage_options=storage_options)
     image = None
     if is_data_array(X) and feature_dim is not None:
         image = features_last(X, feature_dim)
@@ -228,6 +241,6 @@ def open_source(
         if is_open_table(data) and data.weighted:
             raise ValueError("Give either sample_weight or a column of weights, not both.")
         sample_weight = open_weights(sample_weight, matrix_shape(data)[0], storage_options)
-    source = RowSource(data, sample_weight, image, nan_policy, scratch_dir)
+    source = RowSource(data, sample_weight, image, screen, scratch_dir)
     source.feature_names = source.feature_names or feature_names_of(X if image is None else image)
     return source

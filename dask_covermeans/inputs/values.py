@@ -1,23 +1,13 @@
 """Turn a piece of the input into floats, and refuse the values that k-means cannot use."""
 
-import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .kinds import is_instance, is_pandas_frame, is_sparse
+from .screening import largest_magnitude
 
 FLOAT64 = np.dtype(np.float64)
-NAN_POLICIES = ("raise", "omit")
-
-# Small enough to stay in the cache between the search for its minimum and for its maximum.
-_SCAN_BYTES = 2**19
-
-
-def check_nan_policy(nan_policy: Any) -> None:
-    if not (isinstance(nan_policy, str) and nan_policy in NAN_POLICIES):
-        raise ValueError(f"nan_policy must be 'raise' or 'omit', not {nan_policy!r}.")
 
 
 def refuse_sparse(data: Any) -> None:
@@ -114,62 +104,6 @@ def _refuse_rounded_integers(integers: np.ndarray, floats: np.ndarray, name: str
         )
 
 
-def largest_magnitude(floats: np.ndarray) -> float:
-    """The largest absolute value, or NaN if there is one, in one pass with no temporary array."""
-    flat = floats.reshape(-1)
-    step = _SCAN_BYTES // flat.itemsize
-    largest = 0.0
-    for start in range(0, len(flat), step):
-        part = flat[start : start + step]
-        low, high = float(part.min()), float(part.max())
-        if math.isnan(high):
-            return high
-        largest = max(largest, -low, high)
-    return largest
-
-
-def magnitude_limit(n_features: int) -> float:
-    """Up to this absolute value, no squared distance overflows."""
-    return 2.0**510 / math.sqrt(n_features)
-
-
-def screen_points(
-    points: np.ndarray, nan_policy: str, name_row: Callable[[int], str], first: int
-) -> tuple[np.ndarray, np.ndarray | None, float]:
-    """Check every value, and leave out the rows that `nan_policy` omits.
-
-    Returns the rows that stay, their positions in `points` (None if all stay) and their largest
-    absolute value. Errors call `name_row` with the number of a row, counting from `first`.
-    """
-    kept = None
-    largest = largest_magnitude(points)
-    if math.isnan(largest) and nan_policy == "omit":
-        kept = np.flatnonzero(~np.isnan(points).any(axis=1))
-        points = points[kept]
-        largest = largest_magnitude(points)
-    limit = magnitude_limit(points.shape[1])
-    if not largest <= limit:
-        usable = np.abs(points) <= np.float64(limit)
-        row, column = divmod(int(usable.argmin()), points.shape[1])
-        place = f"{name_row(first + (row if kept is None else int(kept[row])))}, column {column}"
-        raise ValueError(_describe_bad_value(float(points[row, column]), place, limit))
-    return points, kept, largest
-
-
-def _describe_bad_value(value: float, place: str, limit: float) -> str:
-    if math.isnan(value):
-        return (
-            f"The input contains NaN (a missing value) at {place}. "
-            "Use nan_policy='omit' to leave such rows out."
-        )
-    if math.isinf(value):
-        return f"The input contains infinity at {place}."
-    return (
-        f"The value {value:.3g} at {place} is too large: beyond {limit:.3g}, squared distances "
-        "overflow float64. Scale the data down."
-    )
-
-
 def check_weights(weights: np.ndarray, rows: np.ndarray) -> None:
     usable = (weights >= 0) & (weights < np.inf)
     if not usable.all():
@@ -177,14 +111,4 @@ def check_weights(weights: np.ndarray, rows: np.ndarray) -> None:
         raise ValueError(
             "sample_weight must be finite and not negative, "
             f"but it is {weights[first]} at row {rows[first]}."
-        )
-
-
-def check_sums_fit(total_weight: float, largest: float, n_features: int) -> None:
-    """Refuse data whose inertia could overflow although each squared distance is finite."""
-    if not math.isfinite(total_weight * (4 * n_features * largest * largest)):
-        raise ValueError(
-            f"The values (up to {largest:.3g}) and their total weight ({total_weight:.3g}) are "
-            "too large: sums of squared distances overflow float64. Scale the data or the "
-            "weights down."
         )

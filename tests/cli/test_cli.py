@@ -15,9 +15,8 @@ import pandas as pd
 import pytest
 import zarr
 
-from dask_covermeans import KMeans
+from dask_covermeans import KMeans, cli
 from dask_covermeans.cli import density, parser
-from dask_covermeans.cli import main as cli
 from dask_covermeans.cli.commands import fit, predict
 from dask_covermeans.cli.synthetic import traffic_like
 from dask_covermeans.kmeans.options import ALGORITHMS

@@ -28,7 +28,7 @@ from .info import describe_group
 def run(arguments: Namespace) -> Report:
     output = store_path(arguments.output, "'covermeans predict' writes labels as a table.")
     data = open_rows_or_tree(arguments)
-    model = KMeans(arguments.k, **kmeans_options(arguments))
+    model = KMeans(arguments.k, checkpoint=arguments.checkpoint, **kmeans_options(arguments))
     run_options(model, data.n_features)  # finds a bad option before the tree is built
     if isinstance(data, RowSource):
         check_enough_rows(data.n_rows, arguments.k)
@@ -53,6 +53,9 @@ def run(arguments: Namespace) -> Report:
 def kmeans_options(arguments: Namespace) -> dict[str, Any]:
     """The keywords that ``KMeans`` and ``sweep`` share."""
     return {
+        "init": arguments.init,
+        "metric": arguments.metric,
+        "refine": arguments.refine,
         "n_init": arguments.restarts,
         "random_state": arguments.seed,
         "algorithm": arguments.algorithm,
@@ -86,6 +89,9 @@ def fit_into(
             "inertia": float(model.inertia_),
             "n_iter": int(model.n_iter_),
             "n_distances": int(model.n_distances_),
+            "metric": model.metric,
+            "init": model.init,
+            "refine": model.refine,
             "seed": model.random_state,
             "restarts": model.n_init,
             "algorithm": model.algorithm,

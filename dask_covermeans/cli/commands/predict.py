@@ -8,7 +8,7 @@ import numpy as np
 
 from ...estimator.prediction import block_bytes
 from ...inputs.source import RowSource
-from ...kmeans.nearest import nearest_centers
+from ...kmeans.nearest import Labeller
 from ...runtime.memory import resolve_memory_limit
 from ...runtime.progress import progress_bar
 from ...storage.locate import local_path
@@ -25,8 +25,8 @@ _MOST_BLOCK_TERMS = 2**31  # of all distances in a block; Ctrl-C waits for the e
 
 
 def run(arguments: Namespace) -> Report:
-    centers, fitted_names = _read_centers(arguments)
-    source = open_rows(arguments, fitted_names)
+    centers, fitted_names, metric = _read_centers(arguments)
+    source = open_rows(arguments, fitted_names, metric)
     if source.n_features != centers.shape[1]:
         advice = " Choose them with --columns." if table_of(source) else ""
         raise ValueError(
@@ -62,21 +62,25 @@ def run(arguments: Namespace) -> Report:
     }
 
 
-def _read_centers(arguments: Namespace) -> tuple[np.ndarray, list[str] | None]:
-    """The centres, and the names of their columns."""
+def _read_centers(arguments: Namespace) -> tuple[np.ndarray, list[str] | None, str]:
+    """The centres, the names of their columns, and their metric."""
     if require_kind(arguments.result, [RESULT, SWEEP]) == RESULT:
         if arguments.k or arguments.criterion:
             raise ValueError(
                 f"-k and --criterion choose in a sweep, but {arguments.result} is none."
             )
         result = StoredGroup(local_path(arguments.result))
-        return result.read("centers"), result.description["feature_names"]
+        return (
+            result.read("centers"),
+            result.description["feature_names"],
+            result.description.get("metric", "euclidean"),
+        )
     from ...sweeps.result import SweepResult, best_without_labels, summary_of
 
     sweep = SweepResult.open(arguments.result)
     choice = {"criterion": arguments.criterion} if arguments.criterion else {"k": arguments.k}
     model = best_without_labels(sweep, **choice)
-    return model.cluster_centers_, summary_of(sweep).data.feature_names
+    return model.cluster_centers_, summary_of(sweep).data.feature_names, model.metric
 
 
 class _Labels:
@@ -91,9 +95,10 @@ class _Labels:
         self.cluster_sizes = np.zeros(len(centers), np.int64)
 
     def __iter__(self) -> Iterator[np.ndarray]:
+        label = Labeller(self._centers)
         with progress_bar("Labelling rows", self._source.n_rows, None) as bar:
             for block in self._source.blocks(self._block_bytes):
-                nearest = nearest_centers(block.points, self._centers)
+                nearest = label(block.points)
                 labels = np.full(block.n_input_rows - self._n_rows, -1, np.int32)
                 labels[block.rows - self._n_rows] = nearest
                 self.cluster_sizes += np.bincount(nearest, minlength=len(self._centers))
