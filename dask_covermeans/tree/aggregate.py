@@ -1,19 +1,10 @@
-"""Each node's sum, weight and scatter, and what they tell without reading a point."""
+"""What a node's sum, weight and scatter tell without reading a point."""
 
 import numpy as np
 
-from ..runtime import simd
-from ..runtime.arithmetic import (
-    add_exactly,
-    distance,
-    divide_exactly,
-    load_features,
-    multiply_exactly,
-    prefetch_row,
-    squared_distance,
-)
-from ..runtime.jit import inline, inline_reader, kernel, subroutine
-from ..runtime.simd import LANES, at, splat
+from ..runtime.arithmetic import divide_exactly
+from ..runtime.jit import inline, inline_reader, subroutine
+from ..runtime.simd import at
 from .arrays import TreeArrays
 
 
@@ -28,12 +19,16 @@ def weight_of_node(sums: np.ndarray, node: int) -> float:
 
 
 @inline_reader
+def remainder_of_sum(sums: np.ndarray, node: int, column: int) -> float:
+    return sums[node, 1, column] if sums.shape[1] == 2 else 0.0
+
+
+@inline_reader
 def mean_of_node(sums: np.ndarray, node: int, feature: int) -> tuple[float, float]:
     """In two parts: far from the origin, one float64 is too coarse to subtract a centre from."""
     last = sums.shape[2] - 1
-    return divide_exactly(
-        sums[node, 0, feature], sums[node, 1, feature], sums[node, 0, last], sums[node, 1, last]
-    )
+    rest, weight_rest = remainder_of_sum(sums, node, feature), remainder_of_sum(sums, node, last)
+    return divide_exactly(sums[node, 0, feature], rest, sums[node, 0, last], weight_rest)
 
 
 @subroutine
@@ -50,102 +45,3 @@ def cost_of_node(
         gap = (mean - centers[center, feature]) + mean_remainder
         squared += gap * gap
     return scatter[node] + weight * squared
-
-
-@inline
-def _store_sum(sums: np.ndarray, node: int, column: int, leading: float, remainder: float) -> None:
-    sums[node, 0, column], sums[node, 1, column] = add_exactly(leading, 0.0, remainder, 0.0)
-
-
-@inline
-def _sum_leaf(tree: TreeArrays, leaf: int) -> None:
-    n_features = tree.points.shape[1]
-    start, stop = tree.start[leaf], tree.stop[leaf]
-    for feature in range(0, n_features, LANES):
-        leading = remainder = splat(0.0)
-        for point in range(start, stop):
-            values = load_features(tree.points, point * n_features, feature, n_features)
-            rest = splat(0.0)
-            if len(tree.weights):
-                values, rest = multiply_exactly(values, splat(at(tree.weights, point)))
-            leading, remainder = add_exactly(leading, remainder, values, rest)
-        leading, remainder = add_exactly(leading, splat(0.0), remainder, splat(0.0))
-        for lane in range(min(LANES, n_features - feature)):
-            tree.sums[leaf, 0, feature + lane] = simd.lane(leading, lane)
-            tree.sums[leaf, 1, feature + lane] = simd.lane(remainder, lane)
-    weight, weight_remainder = float(stop - start), 0.0
-    if len(tree.weights):
-        weight = 0.0
-        for point in range(start, stop):
-            weight, weight_remainder = add_exactly(
-                weight, weight_remainder, at(tree.weights, point), 0.0
-            )
-    _store_sum(tree.sums, leaf, n_features, weight, weight_remainder)
-
-
-@inline
-def _measure_leaf(tree: TreeArrays, leaf: int, mean: np.ndarray) -> None:
-    """Fill in the leaf's scatter and its points' distances to the routing object."""
-    weight = weight_of_node(tree.sums, leaf)
-    rounding = 0.0
-    for feature in range(mean.shape[1]):
-        leading, remainder = mean_of_node(tree.sums, leaf, feature) if weight else (0.0, 0.0)
-        mean[0, feature], lost = add_exactly(leading, 0.0, remainder, 0.0)
-        rounding += lost * lost
-    scatter = 0.0
-    for point in range(tree.start[leaf], tree.stop[leaf]):
-        scatter += weight_of_point(tree, point) * squared_distance(tree.points, point, mean, 0)
-        exact = distance(tree.points, point, tree.routing, leaf)
-        tree.point_distance[point] = exact * (1.0 + 2.0**-23) + (2.0**-126 if exact else 0.0)
-    tree.scatter[leaf] = max(scatter - weight * rounding, 0.0)
-
-
-@kernel
-def merge_children(sums: np.ndarray, scatter: np.ndarray, end: np.ndarray, node: int) -> None:
-    """Compute an inner node's sums and scatter from those of its children."""
-    for column in range(sums.shape[2]):
-        leading = remainder = 0.0
-        child = node + 1
-        while child < end[node]:
-            leading, remainder = add_exactly(
-                leading, remainder, sums[child, 0, column], sums[child, 1, column]
-            )
-            child = end[child]
-        _store_sum(sums, node, column, leading, remainder)
-    scatter[node] = 0.0
-    child = node + 1
-    while child < end[node]:
-        if weight_of_node(sums, child) > 0.0:
-            squared = 0.0
-            for feature in range(sums.shape[2] - 1):
-                mean, mean_remainder = mean_of_node(sums, node, feature)
-                child_mean, child_remainder = mean_of_node(sums, child, feature)
-                gap = (child_mean - mean) + (child_remainder - mean_remainder)
-                squared += gap * gap
-            scatter[node] += scatter[child] + weight_of_node(sums, child) * squared
-        child = end[child]
-
-
-@kernel
-def fill_leaves(
-    tree: TreeArrays, source: np.ndarray, order: np.ndarray, first: int, stop: int, mean: np.ndarray
-) -> None:
-    """Copy the points of the leaves among nodes ``first`` to ``stop``, and aggregate them."""
-    n_features = source.shape[1]
-    for node in range(first, stop):
-        if tree.end[node] != node + 1:
-            continue
-        for point in range(tree.start[node], tree.stop[node]):
-            prefetch_row(source, at(order, min(point + 8, len(order) - 1)))
-            row = at(order, point) * n_features
-            for feature in range(n_features):
-                tree.points[np.uint64(point), np.uint64(feature)] = at(source, row + feature)
-        _sum_leaf(tree, node)
-        _measure_leaf(tree, node, mean)
-
-
-@kernel
-def fill_inner_nodes(sums: np.ndarray, scatter: np.ndarray, end: np.ndarray) -> None:
-    for node in range(len(end) - 1, -1, -1):
-        if end[node] != node + 1:
-            merge_children(sums, scatter, end, node)

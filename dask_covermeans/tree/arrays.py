@@ -20,7 +20,7 @@ class TreeArrays(NamedTuple):
     a child ``c`` is ``end[c]``. Node 0 is the root.
     """
 
-    points: np.ndarray  # (n_samples, n_features) float32 or float64
+    points: np.ndarray  # (n_samples, n_features) float32, float64 or packed (see view.py)
     rows: np.ndarray  # (n_samples,) int64, each point's row in the input
     weights: np.ndarray  # (n_samples,) float64, or (0,) if every weight is 1
     point_distance: np.ndarray  # (n_samples,) float32, to the leaf's routing object, rounded up
@@ -31,7 +31,8 @@ class TreeArrays(NamedTuple):
     stop: np.ndarray  # (n_nodes,) int64, one past the last point
     end: np.ndarray  # (n_nodes,) int64, one past the last node of the subtree
     # (n_nodes, 2, n_features + 1) float64: the weighted sum of the points and then their weight,
-    # each as a leading part [:, 0] and the remainder that it cannot hold [:, 1].
+    # each as a leading part [:, 0] and the remainder that it cannot hold [:, 1]. Sums of
+    # integers are exact, and have only the leading part.
     sums: np.ndarray
     scatter: np.ndarray  # (n_nodes,) float64, weighted squared distances to the node's mean
 

@@ -8,8 +8,8 @@ from ...runtime import simd
 from ...runtime.arithmetic import read_only
 from ...runtime.jit import inline, kernel
 from ...runtime.simd import at
-from ..aggregate import fill_inner_nodes, fill_leaves
 from ..arrays import MAX_DEPTH, TreeArrays
+from .fill import fill_inner_nodes, fill_leaves
 from .split import (
     MAX_CHILDREN,
     Node,

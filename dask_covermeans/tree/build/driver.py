@@ -19,13 +19,13 @@ from ...storage.locate import Location, is_url, local_path
 from ...storage.publish import publish
 from ...storage.scratch import ScratchDir
 from ...storage.spool import Spool, distribute
-from ..aggregate import merge_children
 from ..arrays import TreeArrays
 from ..handle import Tree
 from ..remote import RemoteStore
 from ..store import FORMAT_VERSION, KIND, Origin, Store, StoreWriter, temporary_store
 from .bucket import TooManyNodesError, build_arrays
 from .budget import Budget
+from .fill import merge_children
 from .narrowing import narrowest_dtype
 from .split import BlockSplitter, Node, TreeSettings, radius_around
 
