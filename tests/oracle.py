@@ -16,7 +16,11 @@ def weighted_mean(X, weights):
     return ((X * weights[:, None]).sum(axis=0) / weights.sum()).astype(np.float64)
 
 
-def updated_centers(X, weights, centers, labels, own_squared):
+def unit(X):
+    return X / np.linalg.norm(X, axis=-1, keepdims=True)
+
+
+def updated_centers(X, weights, centers, labels, own_squared, spherical):
     members = labels.copy()
     empty = [j for j in range(len(centers)) if weights[labels == j].sum() == 0]
     farthest = np.argsort(-own_squared, kind="stable")
@@ -26,14 +30,20 @@ def updated_centers(X, weights, centers, labels, own_squared):
     centers = centers.copy()
     for j in range(len(centers)):
         if weights[members == j].sum() > 0:
-            centers[j] = weighted_mean(X[members == j], weights[members == j])
+            mean = weighted_mean(X[members == j], weights[members == j])
+            if not spherical:
+                centers[j] = mean
+            elif mean.any():
+                centers[j] = unit(mean)
     return centers
 
 
-def lloyd(X, centers, weights=None, max_iter=300, tol=0.0):
+def lloyd(X, centers, weights=None, max_iter=300, tol=0.0, spherical=False):
     """``history`` holds the (centres, labels) of each iteration's assignment."""
     X = np.array(X, dtype=np.float64)
     centers = np.array(centers, dtype=np.float64)
+    if spherical:
+        X, centers = unit(X), unit(centers)
     weights = np.ones(len(X)) if weights is None else np.asarray(weights, dtype=np.float64)
     threshold = tol * X.var(axis=0).mean() if tol else 0.0
     history = []
@@ -42,14 +52,15 @@ def lloyd(X, centers, weights=None, max_iter=300, tol=0.0):
         labels = squared.argmin(axis=1)
         settled = bool(history) and np.array_equal(labels, history[-1][1])
         history.append((centers, labels))
-        centers = updated_centers(X, weights, centers, labels, squared.min(axis=1))
+        centers = updated_centers(X, weights, centers, labels, squared.min(axis=1), spherical)
         if settled or ((centers - history[-1][0]) ** 2).sum() <= threshold:
             break
     squared = squared_distances(X, centers)
+    costs = (1 - X @ centers.T if spherical else squared).min(axis=1)
     return SimpleNamespace(
         centers=centers,
         labels=squared.argmin(axis=1),
-        inertia=float(weights @ squared.min(axis=1)),
+        inertia=float(weights @ costs),
         n_iter=len(history),
         history=history,
     )

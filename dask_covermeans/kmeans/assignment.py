@@ -10,16 +10,18 @@ from ..runtime.arithmetic import (
     aligned,
     load_features,
     multiply_exactly,
+    prefetch_row,
     squared_distance,
     whole_vectors,
 )
-from ..runtime.jit import bundle, inline, subroutine
+from ..runtime.jit import bundle, inline, kernel, subroutine
 from ..runtime.simd import LANES, load, splat, store
 from ..tree.aggregate import weight_of_point
-from ..tree.arrays import TreeArrays
+from ..tree.view import Points, TreeView, point_row
 from .workspace import Workspace
 
 UNASSIGNED = -1
+_LOOK_AHEAD = 16  # points
 CHANGES, DISTANCES = range(2)  # positions in Assignment.counters
 
 
@@ -89,12 +91,13 @@ def _move_weight(
 
 @subroutine
 def _move_row(
-    points: np.ndarray, state: Assignment, point: int, weight: float, old: int, new: int
+    points: Points, state: Assignment, point: int, weight: float, old: int, new: int
 ) -> None:
-    n_features = points.shape[1]
+    n_features = points.values.shape[1]
+    first = point_row(points, point) * n_features
     size = 0.0
     for feature in range(0, n_features, LANES):
-        values, rest = load_features(points, point * n_features, feature, n_features), splat(0.0)
+        values, rest = load_features(points.values, first, feature, n_features), splat(0.0)
         if weight != 1.0:
             values, rest = multiply_exactly(values, splat(weight))
         size += _move_vector(state.sums, old, new, feature, values, rest)
@@ -102,31 +105,47 @@ def _move_row(
 
 
 @inline
-def move_point(tree: TreeArrays, state: Assignment, point: int, old: int, new: int) -> None:
+def move_point(tree: TreeView, state: Assignment, point: int, old: int, new: int) -> None:
     """Move a point's share of the sums from one cluster, if any, to another."""
     _move_row(tree.points, state, point, weight_of_point(tree, point), old, new)
 
 
 @subroutine
-def move_node(tree: TreeArrays, state: Assignment, node: int, old: int, new: int) -> None:
+def move_node(tree: TreeView, state: Assignment, node: int, old: int, new: int) -> None:
     """The same for all the points of a node at once."""
-    n_features = tree.points.shape[1]
-    first = node * 2 * (n_features + 1)
+    n_features = tree.routing.shape[1]
+    has_rest = tree.sums.shape[1] == 2  # a store leaves out remainders that are all zero
+    first = node * tree.sums.shape[1] * (n_features + 1)
     size = 0.0
     for feature in range(0, n_features, LANES):
         values = load_features(tree.sums, first, feature, n_features)
-        rest = load_features(tree.sums, first + n_features + 1, feature, n_features)
+        rest = splat(0.0)
+        if has_rest:
+            rest = load_features(tree.sums, first + n_features + 1, feature, n_features)
         size += _move_vector(state.sums, old, new, feature, values, rest)
-    weight, weight_rest = tree.sums[node, 0, n_features], tree.sums[node, 1, n_features]
+    weight, weight_rest = (
+        tree.sums[node, 0, n_features],
+        tree.sums[node, 1, n_features] if has_rest else 0.0,
+    )
     _move_weight(state, old, new, weight, weight_rest, size)
 
 
 @inline
-def set_label(tree: TreeArrays, state: Assignment, point: int, label: int) -> None:
+def set_label(tree: TreeView, state: Assignment, point: int, label: int) -> None:
     old = simd.at(state.labels, point)
     if old != label:
         move_point(tree, state, point, old, label)
         state.labels[point] = label
+
+
+@kernel
+def adopt_labels(tree: TreeView, state: Assignment, start: int, labels: np.ndarray) -> None:
+    """Set the labels of the points from ``start`` on."""
+    for i in range(len(labels)):
+        ahead = min(i + _LOOK_AHEAD, len(labels) - 1)
+        if simd.at(labels, ahead) != simd.at(state.labels, start + ahead):
+            prefetch_row(tree.points.values, start + ahead)
+        set_label(tree, state, start + i, labels[i])
 
 
 @inline
@@ -137,12 +156,12 @@ def beats(squared: float, center: int, best_squared: float, best: int) -> bool:
 
 @subroutine
 def nearest_among(
-    points: np.ndarray, point: int, centers: np.ndarray, candidates: np.ndarray
+    points: Points, point: int, centers: np.ndarray, candidates: np.ndarray
 ) -> tuple[int, float]:
     """The exact decision between a few centres: the winner and its squared distance."""
-    best, best_squared = len(centers), np.inf
+    row, best, best_squared = point_row(points, point), len(centers), np.inf
     for candidate in candidates:
-        squared = squared_distance(points, point, centers, candidate)
+        squared = squared_distance(points.values, row, centers, candidate)
         if beats(squared, candidate, best_squared, best):
             best, best_squared = candidate, squared
     return best, best_squared

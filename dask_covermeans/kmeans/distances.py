@@ -1,19 +1,70 @@
 """Distances from plain rows to centres."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..runtime.arithmetic import distance, read_only, squared_distance
-from ..runtime.jit import kernel
+from ..runtime import simd
+from ..runtime.arithmetic import aligned, distance, read_only, squared_distance
+from ..runtime.jit import bundle, inline, kernel
+from ..runtime.simd import LANES, at, load, splat, store
+from ..runtime.tiles import FLOAT_PANEL, TILE_ROWS, float_tile
+
+_LEAST_TILED_FEATURES = 8
+_ROWS_AT_ONCE = 8 * TILE_ROWS  # they stay in the cache while every panel passes
+# |x|² + |c|² - 2 x·c loses this share of its digits to cancellation at most. A smaller result is
+# computed again from the differences, so every distance is good to about 12 digits.
+_MOST_CANCELLED = 2.0**-8
+_NEAR_TIE = 1 + 2.0**-30  # so are those near a row's least, which must agree with its label
+
+
+@bundle
+class _Tiles(NamedTuple):
+    centers: np.ndarray
+    origin: np.ndarray  # (1, n_features)
+    lines: np.ndarray  # (n_panels, 1 + n_features, FLOAT_PANEL): |c|², then -2c
+    rows: np.ndarray  # (_ROWS_AT_ONCE, n_features), from the origin
+    norms: np.ndarray
+    places: np.ndarray
+    tile: np.ndarray
+    squared: np.ndarray  # (_ROWS_AT_ONCE, n_panels * FLOAT_PANEL)
 
 
 class DistanceTable:
     """The distances from block after block of rows to every centre, for one thread at a time."""
 
     def __init__(self, centers: np.ndarray) -> None:
-        self._centers = own_copy(centers)
+        centers, (n_clusters, n_features) = own_copy(centers), centers.shape
+        origin, n_slots = middle_of(centers), -(-n_clusters // FLOAT_PANEL) * FLOAT_PANEL
+        columns = np.zeros((n_slots, 1 + n_features))
+        columns[:, 0], columns[:n_clusters, 1:] = np.inf, centers - origin
+        columns[:n_clusters, 0] = np.square(columns[:n_clusters, 1:]).sum(axis=1)
+        columns[:, 1:] *= -2
+        lines = aligned((n_slots // FLOAT_PANEL, 1 + n_features, FLOAT_PANEL), np.float64)
+        lines[:] = columns.reshape(-1, FLOAT_PANEL, 1 + n_features).transpose(0, 2, 1)
+        self._tiles = _Tiles(
+            *(centers, origin[None].copy(), lines),
+            rows=aligned((_ROWS_AT_ONCE, n_features), np.float64),
+            norms=np.zeros(_ROWS_AT_ONCE),
+            places=np.arange(TILE_ROWS, dtype=np.int32),
+            tile=aligned((TILE_ROWS, FLOAT_PANEL), np.float64),
+            squared=aligned((_ROWS_AT_ONCE, n_slots), np.float64),
+        )
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return center_distances(points, self._centers)
+        centers = self._tiles.centers
+        if centers.shape[1] < _LEAST_TILED_FEATURES:
+            return center_distances(points, centers)
+        check_width(points, centers)
+        distances = np.empty((len(points), len(centers)))
+        _tiled_distances(self._tiles, read_only(points), distances)
+        return distances
+
+
+def middle_of(centers: np.ndarray) -> np.ndarray:
+    """A median, which a stray centre cannot drag away."""
+    some = np.sort(centers[:: max(1, len(centers) // 32)], axis=0)
+    return some[len(some) // 2]
 
 
 def squared_distances_to(points: np.ndarray, centers: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -54,3 +105,45 @@ def _all_distances(points: np.ndarray, centers: np.ndarray, distances: np.ndarra
     for point in range(len(points)):
         for center in range(len(centers)):
             distances[point, center] = distance(points, point, centers, center)
+
+
+@inline
+def _finish_row(
+    tiles: _Tiles, place: int, points: np.ndarray, point: int, distances: np.ndarray
+) -> None:
+    squared, norm, smallest = tiles.squared[place], tiles.norms[place], splat(np.inf)
+    for slot in range(0, len(squared), LANES):
+        smallest = simd.minimum(load(squared, slot), smallest)
+    # |c|² is at most 2|x|² + 2|x - c|², so the row's own norm tells how much may have cancelled.
+    trusted = splat(max(simd.least(smallest) * _NEAR_TIE, norm * _MOST_CANCELLED))
+    for slot in range(0, len(squared), LANES):
+        values = load(squared, slot)
+        doubtful = ~simd.bits(trusted < values) & (2**LANES - 1)
+        store(squared, slot, simd.sqrt(values))
+        while doubtful:
+            center = min(slot + simd.lowest_bit(doubtful), len(tiles.centers) - 1)
+            squared[center] = distance(points, point, tiles.centers, center)
+            doubtful &= doubtful - 1
+    for center in range(len(tiles.centers)):
+        distances[np.uint64(point), np.uint64(center)] = at(squared, center)
+
+
+@kernel
+def _tiled_distances(tiles: _Tiles, points: np.ndarray, distances: np.ndarray) -> None:
+    n_slots = tiles.squared.shape[1]
+    for first in range(0, len(points), _ROWS_AT_ONCE):
+        count = min(_ROWS_AT_ONCE, len(points) - first)
+        for place in range(count):
+            row, source = tiles.rows[place], points[first + place]
+            for feature in range(len(row)):
+                row[feature] = source[feature] - tiles.origin[0, feature]
+            tiles.norms[place] = squared_distance(points, first + place, tiles.origin, 0)
+        for panel in range(len(tiles.lines)):
+            for top in range(0, count, TILE_ROWS):
+                float_tile(tiles.rows, top, tiles.places, 0, tiles.lines, panel, tiles.tile)
+                for position in range(0, TILE_ROWS * FLOAT_PANEL, LANES):
+                    place, column = top + position // FLOAT_PANEL, position % FLOAT_PANEL
+                    values = load(tiles.tile, position) + splat(at(tiles.norms, place))
+                    store(tiles.squared, place * n_slots + panel * FLOAT_PANEL + column, values)
+        for place in range(count):
+            _finish_row(tiles, place, points, first + place, distances)

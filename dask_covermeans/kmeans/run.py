@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,10 @@ import numpy as np
 from ..runtime.progress import progress_bar
 from ..tree.arrays import TreeArrays
 from .assignment import CHANGES, DISTANCES, Assignment, Strategy, empty_assignment
+from .checkpoint import Stage, StageFile
+from .distances import own_copy
 from .options import RunOptions, RunResult
+from .refine import refine
 from .screening.sketch import choose_encoding
 from .screening.survey import take_survey
 from .seeding.choice import seed_centers
@@ -21,6 +25,8 @@ from .strategies.lloyd import Lloyd
 from .strategies.two_bounds import EXPONION, HAMERLY, SHALLOT, TwoBounds
 from .update import cluster_means, mean_variance, summarize, update_centers
 from .workspace import Workspace
+
+_QUIET_SECONDS = 2  # a longer assignment gets a bar of its own
 
 
 class Step(NamedTuple):
@@ -34,14 +40,49 @@ class Step(NamedTuple):
 
 def run_kmeans(tree: TreeArrays, options: RunOptions, seed: int) -> tuple[RunResult, np.ndarray]:
     """Seed, iterate, and return the result with its labels in tree order."""
-    began = time.perf_counter()
-    centers = seed_centers(tree, options, seed)
+    began, file = time.perf_counter(), StageFile(options.checkpoint, seed)
+    if (stage := file.load()) is None:
+        file.save(stage := Stage(seed_centers(tree, options, seed)))
     seeded = time.perf_counter()
-    workspace = Workspace(tree, options)
+    result, labels = _converge(tree, stage, options, file)
+    result = replace(result, seed=seed)
+    stage = stage._replace(
+        centers=result.centers, n_iter=result.n_iter, n_distances=result.n_distances, converged=True
+    )
+    file.save(stage)
+    if options.refine and stage.n_rounds >= 0:
+        del labels  # their memory is needed
+        stage = refine(result, stage, options, lambda *start: _converge(tree, *start)[0], file)
+        result, labels = _converge(tree, stage, options)
+    seconds = {"seconds": time.perf_counter() - began, "seeding_seconds": seeded - began}
+    return replace(result, seed=seed, **seconds), labels
+
+
+def iterate(tree: TreeArrays, centers: np.ndarray, options: RunOptions) -> Iterator[Step]:
+    """Every assignment of a run from the given centres."""
+    workspace, stage = Workspace(tree, options), Stage(own_copy(centers))
+    return _iterate(workspace, empty_assignment(workspace, len(centers)), stage, options)
+
+
+def label_points(tree: TreeArrays, centers: np.ndarray, options: RunOptions) -> np.ndarray:
+    """The nearest centre of every point, in tree order."""
+    workspace, centers = Workspace(tree, options), own_copy(centers)
     state = empty_assignment(workspace, len(centers))
+    Auto(workspace, state, centers, only_once=True).assign(centers, np.full(len(centers), np.inf))
+    workspace.release()
+    return state.labels
+
+
+def _converge(
+    tree: TreeArrays, stage: Stage, options: RunOptions, file: StageFile | None = None
+) -> tuple[RunResult, np.ndarray]:
+    """Iterate from a stage, or only assign if it has converged. Leaves seed and seconds at 0."""
+    workspace = Workspace(tree, options)
+    state = empty_assignment(workspace, len(stage.centers))
+    n_left = 1 if stage.converged else options.max_iter - stage.n_iter
     try:
-        with progress_bar("Iterating", options.max_iter, options.progress, "iterations") as bar:
-            for step in _iterate(workspace, state, centers, options):  # noqa: B007 (the last is kept)
+        with progress_bar("Iterating", n_left, options.progress, "iterations") as bar:
+            for step in _iterate(workspace, state, stage, options, file):  # noqa: B007 (it is kept)
                 bar.update(1)
         sizes, weights, inertia = summarize(workspace, step.labels, step.centers)
         means = cluster_means(workspace, state, step.centers)
@@ -49,55 +90,58 @@ def run_kmeans(tree: TreeArrays, options: RunOptions, seed: int) -> tuple[RunRes
         workspace.release()
     result = RunResult(
         centers=step.centers,
-        inertia=float(inertia.sum()),
+        # Between unit vectors, 1 - cosine is half the squared distance.
+        inertia=float(inertia.sum()) / (2 if options.metric == "cosine" else 1),
         n_iter=step.n_iter,
-        n_distances=step.n_distances,
+        n_distances=stage.n_distances if stage.converged else step.n_distances,
         cluster_sizes=sizes,
         cluster_weights=weights,
         cluster_inertia=inertia,
         cluster_means=means,
-        seed=seed,
-        seconds=time.perf_counter() - began,
-        seeding_seconds=seeded - began,
+        seed=0,
+        seconds=0.0,
+        seeding_seconds=0.0,
     )
     return result, step.labels
 
 
-def iterate(tree: TreeArrays, centers: np.ndarray, options: RunOptions) -> Iterator[Step]:
-    """Every assignment of a run from the given centres."""
-    workspace, centers = Workspace(tree, options), np.array(centers, np.float64, order="C")
-    return _iterate(workspace, empty_assignment(workspace, len(centers)), centers, options)
-
-
-def label_points(tree: TreeArrays, centers: np.ndarray, options: RunOptions) -> np.ndarray:
-    """The nearest centre of every point, in tree order."""
-    workspace, centers = Workspace(tree, options), np.array(centers, np.float64, order="C")
-    state = empty_assignment(workspace, len(centers))
-    Auto(workspace, state, centers, only_once=True).assign(centers, np.full(len(centers), np.inf))
-    workspace.release()
-    return state.labels
-
-
 def _iterate(
-    workspace: Workspace, state: Assignment, centers: np.ndarray, options: RunOptions
+    workspace: Workspace,
+    state: Assignment,
+    stage: Stage,
+    options: RunOptions,
+    file: StageFile | None = None,
 ) -> Iterator[Step]:
+    centers, n_iter, stops = stage.centers, stage.n_iter, stage.converged
     strategy = _strategy(workspace, state, centers, options)
     threshold = options.tol * mean_variance(workspace) if options.tol else 0.0
-    movement = np.full(len(centers), np.inf)
-    for n_iter in range(1, options.max_iter + 1):
-        state.counters[CHANGES] = 0
-        strategy.assign(centers, movement)
-        settled = state.counters[CHANGES] == 0
-        yield Step(centers, state.labels, int(state.counters[DISTANCES]), n_iter)
-        centers, movement, shift = update_centers(workspace, state, centers)
-        state.counters[DISTANCES] += np.count_nonzero(movement)
+    movement, counters = np.full(len(centers), np.inf), state.counters
+    counters[DISTANCES] = stage.n_distances
+    while movement.any() or not stops:
+        counters[CHANGES] = 0
+        with (
+            progress_bar(
+                "Assigning", len(state.labels), options.progress, delay=_QUIET_SECONDS
+            ) as bar,
+            workspace.reporting(bar),
+        ):
+            strategy.assign(centers, movement)
+        n_iter += not stops
+        settled = counters[CHANGES] == 0
+        yield Step(centers, state.labels, int(counters[DISTANCES]), n_iter)
+        if stops:
+            return
+        centers, movement, shift, n_jumps = update_centers(
+            workspace, state, centers, options.metric
+        )
+        counters[DISTANCES] += np.count_nonzero(movement)
         if options.verbose:
             print(f"Iteration {n_iter}: the centres moved by {shift:.6g} (summed squares).")
-        if settled or shift <= threshold:
-            break
-    if movement.any():
-        strategy.assign(centers, movement)
-        yield Step(centers, state.labels, int(state.counters[DISTANCES]), n_iter)
+        stops = bool(settled or shift <= threshold or n_iter >= options.max_iter)
+        # A resumed run cannot see that no label changed, only that no centre moved. Those are the
+        # same unless a centre has just jumped.
+        if file is not None and (stops or not n_jumps):
+            file.save_if_due(Stage(centers, n_iter, int(counters[DISTANCES]), stops))
 
 
 def _strategy(

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from ..runtime import simd
 from ..runtime.arithmetic import ROUNDING, UNDERFLOW, padded_up
 from ..runtime.jit import inline, subroutine
-from ..tree.arrays import MAX_DEPTH, TreeArrays
+from ..runtime.simd import LANES
+from ..tree.arrays import MAX_DEPTH
+from ..tree.view import Points, TreeView, point_rows
 from .assignment import Assignment, move_node, set_label
 
 MIXED = -2  # a node's owner is the label of all its points, UNASSIGNED, or this
@@ -33,7 +36,7 @@ def bisector_clearance(own: float, other: float, separation: float, radius: floa
 
 @subroutine
 def _relabel_node(
-    tree: TreeArrays, state: Assignment, owners: np.ndarray, node: int, label: int
+    tree: TreeView, state: Assignment, owners: np.ndarray, node: int, label: int
 ) -> bool:
     old = owners[node]
     start, stop, end = tree.start[node], tree.stop[node], tree.end[node]
@@ -54,7 +57,21 @@ def _relabel_node(
 
 @inline
 def claim_node(
-    tree: TreeArrays, state: Assignment, owners: np.ndarray, node: int, label: int
+    tree: TreeView, state: Assignment, owners: np.ndarray, node: int, label: int
 ) -> bool:
     """Give a whole node one label. If False, the caller must claim each of its children too."""
     return owners[node] == label or _relabel_node(tree, state, owners, node, label)
+
+
+@inline
+def take_tile(points: Points, first: int, count: int, tile: np.ndarray) -> None:
+    """Lay out up to eight points of a leaf as ``tile[0, feature, lane]``."""
+    values, row, n_features = points.values, point_rows(points, first, count), tile.shape[1]
+    if row + LANES <= len(values):
+        for feature in range(n_features):
+            column = simd.load_column(values, row * n_features + feature, n_features)
+            simd.store(tile, feature * LANES, simd.widen(column))
+        return
+    for lane in range(LANES):
+        for feature in range(n_features):
+            tile[0, feature, lane] = values[row + min(lane, count - 1), feature]

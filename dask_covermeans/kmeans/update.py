@@ -1,11 +1,13 @@
 """From labels to new centres, and to the figures of a finished run."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..runtime.arithmetic import add_exactly, distance, divide_exactly, padded_up, squared_distance
 from ..runtime.jit import inline, kernel
 from ..tree.aggregate import cost_of_node, weight_of_point
-from ..tree.arrays import TreeArrays
+from ..tree.view import TreeView, as_floats, point_row
 from .assignment import UNASSIGNED, Assignment, move_node, move_point, set_label
 from .distances import squared_distances_to
 from .workspace import Workspace
@@ -14,11 +16,17 @@ from .workspace import Workspace
 _MAX_CANCELLATION = 2.0**36
 
 
+class Update(NamedTuple):
+    centers: np.ndarray
+    movement: np.ndarray  # a bound for each centre, 0 only if it is unchanged
+    shift: float  # their summed squared movement
+    n_jumps: int  # empty clusters that took a far point
+
+
 def update_centers(
-    workspace: Workspace, state: Assignment, centers: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The new centres, a bound on the movement of each, and their summed squared movement."""
-    tree = workspace.tree
+    workspace: Workspace, state: Assignment, centers: np.ndarray, metric: str
+) -> Update:
+    tree = workspace.view
     _keep_sums_precise(workspace, state)
     empty = np.flatnonzero(state.weights[:, 0] <= 0)
     taken = _farthest_points(workspace, state.labels, centers, len(empty)) if len(empty) else empty
@@ -27,18 +35,29 @@ def update_centers(
         _relabel(tree, state, taken, empty)
         _keep_sums_precise(workspace, state)
     moved, movement = centers.copy(), np.zeros(len(centers))
-    shift = _move_to_means(state, centers, moved, movement)
+    _take_means(state, moved)
+    if metric == "cosine":  # rows that cancel out point nowhere, so their centre stays
+        has_direction = (state.weights[:, 0] > 0) & moved.any(axis=1)
+        moved[has_direction] = unit_length(moved[has_direction])
+        moved[~has_direction] = centers[~has_direction]
+    shift = _measure_movement(centers, moved, movement)
     if len(taken):
         # To the strategies, the jump is one more movement. Labels change when they next assign.
         _relabel(tree, state, taken, owners)
-    return moved, movement, shift
+    return Update(moved, movement, shift, n_jumps=len(taken))
+
+
+def unit_length(rows: np.ndarray) -> np.ndarray:
+    """Rows that are not all zeros, scaled to length 1 without overflow or underflow."""
+    rows = np.ldexp(rows, -np.frexp(np.abs(rows).max(axis=1, keepdims=True, initial=0))[1])
+    return rows / np.sqrt(np.square(rows).sum(axis=1, keepdims=True))
 
 
 def cluster_means(workspace: Workspace, state: Assignment, centers: np.ndarray) -> np.ndarray:
     """The mean of each label's points, or its centre if they have no weight."""
     _keep_sums_precise(workspace, state)
     means = centers.copy()
-    _move_to_means(state, centers, means, np.zeros(len(centers)))
+    _take_means(state, means)
     return means
 
 
@@ -49,7 +68,7 @@ def summarize(
     sizes = np.zeros(len(centers), np.int64)
     weights, inertia = np.zeros(len(centers)), np.zeros(len(centers))
     for first, stop in workspace.node_windows():
-        _summarize(workspace.tree, labels, centers, first, stop, sizes, weights, inertia)
+        _summarize(workspace.view, labels, centers, first, stop, sizes, weights, inertia)
     return sizes, weights, inertia
 
 
@@ -60,7 +79,7 @@ def mean_variance(workspace: Workspace) -> float:
         return float(tree.scatter[0]) / tree.points.size
     sums = np.zeros((2, tree.points.shape[1]))
     for start, stop in workspace.point_windows():
-        _add_moments(tree.points, start, stop, tree.routing, sums)
+        _add_moments(as_floats(tree.points[start:stop]), workspace.view.routing, sums)
     sums /= len(tree.points)
     return float(np.maximum(sums[1] - sums[0] ** 2, 0.0).mean())
 
@@ -72,7 +91,7 @@ def _keep_sums_precise(workspace: Workspace, state: Assignment) -> None:
     for array in (state.sums, state.weights, state.removed):
         array.fill(0.0)
     for first, stop in workspace.node_windows():
-        _recount(workspace.tree, state, first, stop)
+        _recount(workspace.view, state, first, stop)
 
 
 def _farthest_points(
@@ -85,7 +104,7 @@ def _farthest_points(
     tree = workspace.tree
     points, rows, squared = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
     for start, stop in workspace.point_windows():
-        own = squared_distances_to(tree.points[start:stop], centers, labels[start:stop])
+        own = squared_distances_to(as_floats(tree.points[start:stop]), centers, labels[start:stop])
         if len(tree.weights):
             own[tree.weights[start:stop] == 0] = 0.0
         cutoff = np.partition(own, -count)[-count] if count < len(own) else 0.0
@@ -99,7 +118,7 @@ def _farthest_points(
 
 
 @kernel
-def _relabel(tree: TreeArrays, state: Assignment, points: np.ndarray, labels: np.ndarray) -> None:
+def _relabel(tree: TreeView, state: Assignment, points: np.ndarray, labels: np.ndarray) -> None:
     for i in range(len(points)):
         set_label(tree, state, points[i], labels[i])
 
@@ -124,24 +143,23 @@ def _has_cancelled(state: Assignment) -> bool:
 
 
 @kernel
-def _move_to_means(
-    state: Assignment, centers: np.ndarray, moved: np.ndarray, movement: np.ndarray
-) -> float:
+def _take_means(state: Assignment, means: np.ndarray) -> None:
+    """Overwrite the rows of those clusters that have weight."""
+    for cluster in range(len(means)):
+        weight, weight_rest = state.weights[cluster, 0], state.weights[cluster, 1]
+        for feature in range(means.shape[1] if weight > 0.0 else 0):
+            leading, rest = state.sums[cluster, 0, feature], state.sums[cluster, 1, feature]
+            mean, rest = divide_exactly(leading, rest, weight, weight_rest)
+            means[cluster, feature] = mean + rest
+
+
+@kernel
+def _measure_movement(centers: np.ndarray, moved: np.ndarray, movement: np.ndarray) -> float:
     shift = 0.0
     for cluster in range(len(centers)):
-        weight, weight_rest = state.weights[cluster, 0], state.weights[cluster, 1]
-        if weight <= 0.0:
-            continue
         changed = False
         for feature in range(centers.shape[1]):
-            mean, rest = divide_exactly(
-                state.sums[cluster, 0, feature],
-                state.sums[cluster, 1, feature],
-                weight,
-                weight_rest,
-            )
-            moved[cluster, feature] = mean + rest
-            changed |= mean + rest != centers[cluster, feature]
+            changed |= moved[cluster, feature] != centers[cluster, feature]
         if changed:
             step = distance(centers, cluster, moved, cluster)
             movement[cluster] = padded_up(step)
@@ -158,7 +176,7 @@ def _has_one_label(labels: np.ndarray) -> bool:
 
 
 @kernel
-def _recount(tree: TreeArrays, state: Assignment, first: int, stop: int) -> None:
+def _recount(tree: TreeView, state: Assignment, first: int, stop: int) -> None:
     nowhere = UNASSIGNED
     for node in range(first, stop):
         if tree.end[node] != node + 1:
@@ -172,7 +190,7 @@ def _recount(tree: TreeArrays, state: Assignment, first: int, stop: int) -> None
 
 @kernel
 def _summarize(
-    tree: TreeArrays,
+    tree: TreeView,
     labels: np.ndarray,
     centers: np.ndarray,
     first: int,
@@ -194,14 +212,13 @@ def _summarize(
             label, weight = labels[point], weight_of_point(tree, point)
             sizes[label] += 1
             weights[label] += weight
-            inertia[label] += weight * squared_distance(tree.points, point, centers, label)
+            row = point_row(tree.points, point)
+            inertia[label] += weight * squared_distance(tree.points.values, row, centers, label)
 
 
 @kernel
-def _add_moments(
-    points: np.ndarray, start: int, stop: int, routing: np.ndarray, sums: np.ndarray
-) -> None:
-    for point in range(start, stop):
+def _add_moments(points: np.ndarray, routing: np.ndarray, sums: np.ndarray) -> None:
+    for point in range(len(points)):
         for feature in range(points.shape[1]):
             offset = np.float64(points[point, feature]) - routing[0, feature]
             sums[0, feature] += offset

@@ -4,21 +4,28 @@ import math
 import shutil
 import weakref
 from collections.abc import Iterator
-from typing import Any
+from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 import psutil
+from numpy.typing import DTypeLike
 
-from ..runtime.arithmetic import aligned
-from ..runtime.mapping import is_mapped, release_pages
+from ..runtime.arithmetic import aligned, read_only
+from ..runtime.mapping import is_mapped, release_pages, request_pages
 from ..runtime.memory import BASE_MEMORY, require_memory
+from ..runtime.progress import Bar
 from ..storage.scratch import ScratchDir
 from ..tree.arrays import POINT_FIELDS, TreeArrays
+from ..tree.view import TreeView, as_floats, points_of, view_of
 from .options import RunOptions
+from .refine import most_clusters
 
 # No strategy holds more than this many centre-to-centre distances.
 MAX_TABLE_ENTRIES = 2**20
 _MAX_WINDOW_BYTES = 2**27
+_CACHED_SHARE = 0.25  # of the machine's memory
+_LARGEST_MAPPED_RUN = 2**21  # touching one page may map this many bytes around it
 _STATE_BYTES = 48  # the most that a pass keeps or computes for one point or node
 
 
@@ -30,7 +37,7 @@ def _fixed_memory(tree: TreeArrays, n_clusters: int) -> int:
 
 
 def check_memory(tree: TreeArrays, options: RunOptions) -> None:
-    growth = _fixed_memory(tree, options.n_clusters)
+    growth = _fixed_memory(tree, most_clusters(options))
     least = max(BASE_MEMORY, BASE_MEMORY * 3 // 4 + growth)
     require_memory(options.memory_limit, least, f"a fit with {options.n_clusters} clusters")
 
@@ -47,16 +54,39 @@ class Workspace:
         self._files: list[weakref.ref[np.ndarray]] = []
         self._tree_maps = [array for array in tree if is_mapped(array)]
         held = sum(array.nbytes for array in tree if not is_mapped(array))
-        budget = options.memory_limit - _fixed_memory(tree, options.n_clusters)
+        budget = options.memory_limit - _fixed_memory(tree, most_clusters(options))
         budget = max(budget - held, budget // 4)
         self.free_bytes = budget * 2 // 5
         self._page_budget = budget // 5
         self._window_bytes = min(budget // 10, _MAX_WINDOW_BYTES)
         self._process = psutil.Process()
         self._idle_pages = self._mapped_bytes()
-        self._node_stops = self._cut_nodes()
+        self._node_stops, self._point_stops = self._cut_nodes()
+        self._bar: Bar | None = None
+        self.float_dtype = points_of(tree.points).values.dtype
+        # Asking for pages that are in the file cache anyway would only cost time.
+        self._reads_ahead = tree.points.nbytes > _CACHED_SHARE * psutil.virtual_memory().total
 
-    def allocate(self, shape: tuple[int, ...], dtype: Any, fill: float = 0) -> np.ndarray:
+    @cached_property
+    def view(self) -> TreeView:
+        """The tree as this run's kernels take it."""
+        routing = self.tree.routing
+        if routing.dtype != self.float_dtype:
+            routing = self.allocate(routing.shape, self.float_dtype)
+            for start, stop in self.windows(len(routing), 3 * routing[0].nbytes):
+                routing[start:stop] = as_floats(self.tree.routing[start:stop])
+        return view_of(self.tree, read_only(routing))
+
+    @contextmanager
+    def reporting(self, bar: Bar) -> Iterator[None]:
+        """Have passes over the points or nodes advance a bar of rows."""
+        self._bar = bar
+        try:
+            yield
+        finally:
+            self._bar = None
+
+    def allocate(self, shape: tuple[int, ...], dtype: DTypeLike, fill: float = 0) -> np.ndarray:
         n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
         if n_bytes <= self.free_bytes:
             self.free_bytes -= n_bytes
@@ -65,7 +95,7 @@ class Workspace:
             array = self._scratch_folder().new_array(shape, dtype)
             self._files.append(weakref.ref(array))
         if fill:
-            for start, stop in self._windows(len(array), n_bytes // len(array)):
+            for start, stop in self.windows(len(array), n_bytes // len(array)):
                 array[start:stop] = fill
         return array
 
@@ -77,50 +107,83 @@ class Workspace:
 
     def sample(self, count: int) -> np.ndarray:
         """Evenly spaced points, which in tree order cover every region."""
-        points = self.tree.points
-        rows = np.empty((count, points.shape[1]))
-        for i in range(count):
-            rows[i] = points[(2 * i + 1) * len(points) // (2 * count)]
-            self._release_if_over_budget()
-        return rows
+        positions = (2 * np.arange(count) + 1) * len(self.tree.points) // (2 * count)
+        return self.take(self.tree.points, positions).astype(np.float64)
 
-    def point_windows(self, extra_bytes: int = 0, n_centers: int = 1) -> Iterator[tuple[int, int]]:
+    def take(self, array: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """Rows of one of the tree's arrays, at ascending positions that may lie far apart."""
+        if not (len(positions) and is_mapped(array)):
+            return array.take(positions, axis=0)
+        runs = positions * array[0].nbytes // _LARGEST_MAPPED_RUN
+        n_touched = np.cumsum(np.diff(runs, prepend=runs[0]) > 0)
+        part_numbers = n_touched // max(self._window_bytes // _LARGEST_MAPPED_RUN, 1)
+        parts = []
+        for part in np.split(positions, np.flatnonzero(np.diff(part_numbers)) + 1):
+            if self._reads_ahead and 16 * len(part) < part[-1] - part[0]:
+                for position in part:  # or each fault would read megabytes around its page
+                    request_pages(array[position : position + 1])
+            parts.append(array.take(part, axis=0))
+            self._release_if_over_budget()
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def point_windows(
+        self, extra_bytes: int = 0, n_centers: int = 1, multiple: int = 1, backward: bool = False
+    ) -> Iterator[tuple[int, int]]:
         """Ranges of points, small enough for memory and, against ``n_centers``, for Ctrl-C."""
-        row_bytes = self.tree.points[0].nbytes + _STATE_BYTES + extra_bytes
-        work = n_centers * (self.tree.points.shape[1] + 8) * self._window_bytes // 2**30
-        return self._windows(len(self.tree.points), max(row_bytes, work))
+        points = self.tree.points
+        widened = 0 if points.dtype == self.float_dtype else 4 * points.shape[1]
+        row_bytes = points[0].nbytes + widened + _STATE_BYTES + extra_bytes
+        work = n_centers * (points.shape[1] + 8) * self._window_bytes // 2**30
+        step = max(self._window_bytes // max(row_bytes, work) // multiple, 1) * multiple
+        starts = range(0, len(points), step)
+        for start in reversed(starts) if backward else starts:
+            following = start - step if backward else start + step
+            if self._reads_ahead and following >= 0:
+                request_pages(points[following : following + step])
+            stop = min(start + step, len(points))
+            yield start, stop
+            self._finish_window(stop - start)
 
     def node_windows(self, cursor: np.ndarray | None = None) -> Iterator[tuple[int, int]]:
         """Ranges of nodes, less those that a traversal at node ``cursor[0]`` has jumped over."""
-        first = 0
-        for stop in self._node_stops:
+        first = n_reported = 0
+        for stop, n_passed in zip(self._node_stops, self._point_stops, strict=True):
             if cursor is None or cursor[0] < stop:
                 yield first, stop
-                self._release_if_over_budget()
+                self._finish_window(n_passed - n_reported)
+                n_reported = n_passed
             first = stop
 
-    def release(self) -> None:
-        files = [array for file in self._files if (array := file()) is not None]
-        release_pages(*self._tree_maps, *files)
-
-    def _windows(self, n_rows: int, row_bytes: int) -> Iterator[tuple[int, int]]:
+    def windows(self, n_rows: int, row_bytes: int) -> Iterator[tuple[int, int]]:
+        """Ranges of the rows of any other array."""
         step = max(1, self._window_bytes // max(row_bytes, 1))
         for start in range(0, n_rows, step):
             yield start, min(start + step, n_rows)
             self._release_if_over_budget()
 
-    def _cut_nodes(self) -> list[int]:
+    def release(self) -> None:
+        files = [array for file in self._files if (array := file()) is not None]
+        release_pages(*self._tree_maps, *files)
+
+    def _finish_window(self, n_points: int) -> None:
+        if self._bar is not None:
+            self._bar.update(n_points)
+        self._release_if_over_budget()
+
+    def _cut_nodes(self) -> tuple[list[int], list[int]]:
+        """Where each window of nodes stops, and about how many points lie before that."""
         tree = self.tree
         point_bytes = sum(getattr(tree, name).nbytes for name in POINT_FIELDS)
         node_bytes = sum(array.nbytes for array in tree) - point_bytes
         n_points = self._window_bytes // (point_bytes // len(tree.points) + _STATE_BYTES)
         n_nodes = self._window_bytes // 2 // (node_bytes // len(tree.end) + _STATE_BYTES)
-        stops = [0]
+        stops, points = [0], []
         while (first := stops[-1]) < len(tree.end):
             starts = tree.start[first : first + max(n_nodes, 1)]
             stops.append(first + int(np.searchsorted(starts, starts[0] + n_points, "right")))
+            points.append(int(starts[0]))
             self._release_if_over_budget()
-        return stops[1:]
+        return stops[1:], [*points[1:], len(tree.points)]
 
     def _mapped_bytes(self) -> int:
         memory = self._process.memory_info()

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+_REQUEST_BYTES = 2**19  # Linux cuts a longer request to what the device takes at once
+
 
 class _SharedMap(mmap.mmap):
     """A map whose pages can be dropped without losing anything."""
@@ -37,6 +39,17 @@ def release_pages(*arrays: np.ndarray) -> None:
     for array in arrays:
         if (mapping := _map_behind(array)) is not None:
             mapping.madvise(mmap.MADV_DONTNEED)
+
+
+def request_pages(rows: np.ndarray) -> None:
+    """Have the system start to read a contiguous part of a mapped array, and do not wait."""
+    mapping = _map_behind(rows)
+    if mapping is None or not hasattr(mmap, "MADV_WILLNEED"):
+        return
+    start = rows.ctypes.data - np.frombuffer(mapping, np.uint8, 1).ctypes.data
+    stop = start + rows.nbytes
+    for first in range(start - start % mmap.PAGESIZE, stop, _REQUEST_BYTES):
+        mapping.madvise(mmap.MADV_WILLNEED, first, min(_REQUEST_BYTES, stop - first))
 
 
 def _map_behind(array: Any) -> mmap.mmap | None:

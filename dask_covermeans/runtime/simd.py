@@ -17,7 +17,9 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 intrinsic: Any = extending.intrinsic  # its type hints keep the typing context as an argument
 
 LANES = 8
+Lanes = Any  # a vector, as a kernel's annotations name it
 _INT32 = ir.IntType(32)
+_INTEGERS = ir.VectorType(_INT32, LANES)
 
 
 class Vector(types.Type):
@@ -37,18 +39,18 @@ def _lane_numbers(numbers: Any) -> Any:
     return ir.Constant(ir.VectorType(_INT32, LANES), list(numbers))
 
 
-def _repeat(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+def repeat(builder: Any, scalar: Any, count: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT32(0))
-    return builder.shuffle_vector(first, empty, _lane_numbers([0] * LANES))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, count), None))
 
 
 def _first_lanes(builder: Any, count: Any) -> Any:
-    limit = _repeat(builder, builder.trunc(count, _INT32))
+    limit = repeat(builder, builder.trunc(count, _INT32))
     return builder.icmp_signed("<", _lane_numbers(range(LANES)), limit)
 
 
-def _call(builder: Any, name: str, result: Any, arguments: Any) -> Any:
+def call_llvm(builder: Any, name: str, result: Any, arguments: Any) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
@@ -59,15 +61,21 @@ def _suffix(value_type: Any) -> str:
     return str(value_type.intrinsic_name)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, span: Any) -> Any:
+def element_address(
+    context: Any, builder: Any, kind: Any, array: Any, position: Any, span: Any
+) -> Any:
     """Point at ``array.flat[position]``; under NUMBA_BOUNDSCHECK, check all ``span`` elements."""
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    position = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    array = context.make_array(kind)(context, builder, array)
     if context.enable_boundscheck:
         last = builder.add(position, builder.sub(span, span.type(1)))
         for index in (position, last):
             cgutils.do_boundscheck(context, builder, index, array.nitems)
     return builder.gep(array.data, [position], inbounds=True)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, span: Any) -> Any:
+    position = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    return element_address(context, builder, signature.args[0], arguments[0], position, span)
 
 
 def _vector_address(context: Any, builder: Any, signature: Any, arguments: Any, span: Any) -> Any:
@@ -87,15 +95,33 @@ def at(_: Any, array: Any, position: Any) -> Any:
     return array.dtype(array, position), generate
 
 
-@intrinsic
-def two_bytes(_: Any, array: Any, position: Any) -> Any:
-    """The uint16 that begins at a position in an array of bytes."""
+def _bytes_as(result: Any, n_bytes: int) -> Any:
+    """An intrinsic that reads one value from a position in an array of bytes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments, cgutils.intp_t(2))
-        return builder.load(builder.bitcast(address, ir.IntType(16).as_pointer()), align=1)
+        address = _address(context, builder, signature, arguments, cgutils.intp_t(n_bytes))
+        pointer = context.get_value_type(result).as_pointer()
+        return builder.load(builder.bitcast(address, pointer), align=1)
 
-    return types.uint16(array, position), generate
+    return intrinsic(lambda _, array, position: (result(array, position), generate))
+
+
+two_bytes = _bytes_as(types.uint16, 2)
+four_bytes = _bytes_as(types.int32, 4)
+load_bytes = _bytes_as(Vector(types.int32), 4 * LANES)
+
+
+@intrinsic
+def store_bytes(_: Any, array: Any, position: Any, vector: Any) -> Any:
+    """Store whole numbers from 0 to 255, given as float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _vector_address(context, builder, signature, arguments, cgutils.intp_t(LANES))
+        whole = builder.fptosi(arguments[2], _INTEGERS)
+        builder.store(builder.trunc(whole, ir.VectorType(ir.IntType(8), LANES)), address, align=1)
+        return context.get_dummy_value()
+
+    return types.none(array, position, vector), generate
 
 
 @intrinsic
@@ -105,7 +131,7 @@ def prefetch(_: Any, array: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(array)(context, builder, arguments[0]).data
         address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, *map(_INT32, (0, 3, 1))])
+        call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), [address, *map(_INT32, (0, 3, 1))])
         return context.get_dummy_value()
 
     return types.none(array, types.intp), generate
@@ -129,7 +155,9 @@ def load_first(_: Any, array: Any, position: Any, count: Any) -> Any:
         wanted = _first_lanes(builder, arguments[2])
         result = context.get_value_type(signature.return_type)
         name = f"llvm.masked.load.{_suffix(result)}.p0"
-        return _call(builder, name, result, [address, _INT32(1), wanted, ir.Constant(result, None)])
+        return call_llvm(
+            builder, name, result, [address, _INT32(1), wanted, ir.Constant(result, None)]
+        )
 
     return Vector(array.dtype)(array, position, types.intp), generate
 
@@ -178,7 +206,7 @@ def _operation(result: Callable[..., Any], emit: Callable[..., Any]) -> Any:
 def _llvm_function(name: str) -> Callable[..., Any]:
     def emit(builder: Any, *arguments: Any) -> Any:
         result = arguments[0].type
-        return _call(builder, f"llvm.{name}.{_suffix(result)}", result, arguments)
+        return call_llvm(builder, f"llvm.{name}.{_suffix(result)}", result, arguments)
 
     return emit
 
@@ -217,6 +245,28 @@ def _bits(builder: Any, mask: Any) -> Any:
     return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), ir.IntType(64))
 
 
+def _add(builder: Any, a: Any, b: Any) -> Any:
+    return (builder.add if isinstance(a.type.element, ir.IntType) else builder.fadd)(a, b)
+
+
+def _tag(builder: Any, vector: Any) -> Any:
+    return builder.and_(builder.bitcast(vector, _INTEGERS), _lane_numbers([LANES - 1] * LANES))
+
+
+def _with_tag(builder: Any, vector: Any, tag: Any) -> Any:
+    cleared = builder.and_(builder.bitcast(vector, _INTEGERS), _lane_numbers([-LANES] * LANES))
+    tagged = builder.or_(cleared, repeat(builder, builder.trunc(tag, _INT32)))
+    return builder.bitcast(tagged, vector.type)
+
+
+def _look_up(builder: Any, table: Any, lanes: Any) -> Any:
+    result = table
+    for lane in map(_INT32, range(LANES)):  # LLVM makes one permutation of this
+        value = builder.extract_element(table, builder.extract_element(lanes, lane))
+        result = builder.insert_element(result, value, lane)
+    return result
+
+
 def _add_squared_gaps(builder: Any, total: Any, a: Any, b: Any) -> Any:
     if not isinstance(a.type.element, ir.IntType):
         gaps = builder.fsub(a, b)
@@ -232,17 +282,22 @@ def _add_squared_gaps(builder: Any, total: Any, a: Any, b: Any) -> Any:
 
 
 add_squared_gaps = _operation(lambda total, a, b: total, _add_squared_gaps)
-splat = _operation(lambda scalar: Vector(types.unliteral(scalar)), _repeat)
+splat = _operation(lambda scalar: Vector(types.unliteral(scalar)), repeat)
 widen = _operation(lambda a: Vector(types.float64), _converted(ir.DoubleType(), "fpext"))
 narrow = _operation(lambda a: Vector(types.float32), _converted(ir.FloatType(), "fptrunc"))
+as_float32 = _operation(lambda a: Vector(types.float32), _converted(ir.FloatType(), "sitofp"))
+tag = _operation(lambda a: Vector(types.int32), _tag)  # the lowest three bits of a float32
+with_tag = _operation(lambda a, tag: a, _with_tag)
+look_up = _operation(lambda table, lanes: table, _look_up)
 select = _operation(lambda mask, a, b: a, lambda builder, *values: builder.select(*values))
 keep_first = _operation(lambda a, count: a, _keep_first)  # and zero the other lanes
 bits = _operation(lambda mask: types.int64, _bits)  # lane i of a comparison becomes bit i
 lane = _operation(lambda a, i: a.dtype, lambda builder, a, i: builder.extract_element(a, i))
 least = _operation(lambda a: a.dtype, _folded(_lesser, (4, 2, 1)))
 greatest = _operation(lambda a: a.dtype, _folded(_greater, (4, 2, 1)))
-total = _operation(lambda a: a.dtype, _folded(ir.IRBuilder.fadd, (1, 2, 4)))  # neighbours first
+total = _operation(lambda a: a.dtype, _folded(_add, (1, 2, 4)))  # neighbours first
 lowest_bit = _operation(lambda n: n, lambda builder, n: builder.cttz(n, cgutils.false_bit))
+count_bits = _operation(lambda n: n, ir.IRBuilder.ctpop)
 
 # These take scalars as well. With a NaN, minimum and maximum give their second argument.
 minimum = _operation(lambda a, b: a, _lesser)
@@ -277,7 +332,7 @@ def _comparison(symbol: str) -> Callable[..., Any]:
     return emit
 
 
-_define_operator(operator.add, ir.IRBuilder.fadd)
+_define_operator(operator.add, _add)
 _define_operator(operator.sub, ir.IRBuilder.fsub)
 _define_operator(operator.mul, ir.IRBuilder.fmul)
 _define_operator(operator.lt, _comparison("<"), compares=True)

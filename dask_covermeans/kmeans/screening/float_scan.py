@@ -11,6 +11,7 @@ from ...runtime import simd
 from ...runtime.arithmetic import aligned, read_only, whole_vectors
 from ...runtime.jit import bundle, inline, subroutine
 from ...runtime.simd import LANES, add_squared_gaps, at, load, splat, store
+from ...tree.view import Points
 from ..assignment import nearest_among
 from .sketch import TRUSTED, Float32, Sketch
 
@@ -177,7 +178,7 @@ def add_finalists(screen: Screen, slot: int, within: int, count: int) -> int:
 
 @inline
 def nearest_screened(
-    screen: Screen, sketch: Sketch, place: int, points: np.ndarray, point: int, centers: np.ndarray
+    screen: Screen, sketch: Sketch, place: int, points: Points, point: int, centers: np.ndarray
 ) -> int:
     """The exact nearest centre of a screened point. Most have only one finalist."""
     n_slots = screen.squared.shape[1]

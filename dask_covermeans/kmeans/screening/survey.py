@@ -8,14 +8,17 @@ from ...runtime import simd
 from ...runtime.arithmetic import aligned, load_features, padded_up, read_only, whole_vectors
 from ...runtime.jit import inline, kernel
 from ...runtime.simd import LANES, at, load, splat
+from ...tree.view import as_floats
+from ..distances import center_distances, middle_of
 from ..workspace import Workspace
 
 TOLERABLE_BLUR = 1e-3  # of a typical distance; more would send too many points to an exact check
-_SAMPLE = 64
+SAMPLE_ROWS = 64
 
 
 class Survey(NamedTuple):
     origin: np.ndarray
+    sample: np.ndarray  # some of the rows, as float64
     typical: float  # the distance from a point to its nearest centre
     ranked: np.ndarray  # the features, those that vary most first
     n_main: int  # how many of them matter for most points; tables in mixed units have few
@@ -37,51 +40,51 @@ class Projection(NamedTuple):
         return float(padded_up.py_func(self.remainder + np.hypot.reduce(abs(rests), axis=1).max()))
 
 
-def middle_of(centers: np.ndarray) -> np.ndarray:
-    """A median, which a stray centre cannot drag away."""
-    some = np.sort(centers[:: max(1, len(centers) // 32)], axis=0)
-    return some[len(some) // 2]
-
-
 def take_survey(workspace: Workspace, centers: np.ndarray) -> Survey:
     n_features, radius = centers.shape[1], float(workspace.tree.radius[0])
     routing = workspace.tree.routing[0].astype(np.float64)
     origin = middle_of(centers).clip(routing - radius, routing + radius)
     if n_features <= 2 * LANES:  # too little to gain
-        return Survey(origin, 0.0, np.arange(n_features), n_features, n_features)
-    sample = workspace.sample(_SAMPLE)
+        return Survey(origin, origin[None], 0.0, np.arange(n_features), n_features, n_features)
+    return survey_rows(workspace.sample(SAMPLE_ROWS), centers, origin, radius)
+
+
+def survey_rows(
+    sample: np.ndarray, centers: np.ndarray, origin: np.ndarray, radius: float = np.inf
+) -> Survey:
     with np.errstate(over="ignore"):
-        nearest = [
-            np.einsum("ij,ij->i", gaps, gaps).min() for gaps in (centers - x for x in sample)
-        ]
-        typical = min(float(np.median(nearest)), radius * radius)
+        typical = min(float(np.median(center_distances(sample, centers).min(axis=1))), radius) ** 2
         squares = np.minimum((sample - origin) ** 2, typical)
         ranked = np.argsort(-squares.mean(axis=0), kind="stable")
         rests = np.sort(squares[:, ranked[::-1]].cumsum(axis=1), axis=0)
-        blurs = (2 * rests[3 * _SAMPLE // 4], 16 * rests[-1])
+        blurs = (2 * rests[3 * SAMPLE_ROWS // 4], 16 * rests[-1])
     n_main, n_all = (max(1, int(np.sum(blur >= TOLERABLE_BLUR * typical))) for blur in blurs)
-    return Survey(origin, typical**0.5, ranked, n_main, n_all)
+    return Survey(origin, sample, typical**0.5, ranked, n_main, n_all)
 
 
 def project(workspace: Workspace, survey: Survey) -> Projection | None:
     """Copy out the main features, if they are few and the rest is negligible for every point."""
     tree, n_main = workspace.tree, survey.n_all
-    n_bytes = (len(tree.points) + len(tree.end)) * n_main * tree.points.itemsize
+    n_bytes = (len(tree.points) + len(tree.end)) * n_main * workspace.float_dtype.itemsize
     if 3 * n_main > tree.points.shape[1] or not workspace.has_room(2 * n_bytes):
         return None
     features = np.sort(survey.ranked[:n_main])
     origin, is_rest = padded(survey.origin), padded(np.ones(len(survey.origin)))
     is_rest[features] = 0.0
-    points = workspace.allocate((len(tree.points), n_main), tree.points.dtype)
+    points = workspace.allocate((len(tree.points), n_main), workspace.float_dtype)
     remainder = 0.0
     for start, stop in workspace.point_windows(points[0].nbytes):
-        largest = _copy_main(tree.points[start:stop], features, origin, is_rest, points[start:stop])
+        largest = _copy_main(
+            as_floats(tree.points[start:stop]), features, origin, is_rest, points[start:stop]
+        )
         remainder = max(remainder, largest)
         if 2 * remainder > 0.1 * survey.typical:
             return None
-    routing = workspace.allocate((len(tree.end), n_main), tree.points.dtype)
+    routing = workspace.allocate((len(tree.end), n_main), workspace.float_dtype)
     for first, stop in workspace.node_windows():
-        _copy_main(tree.routing[first:stop], features, origin, is_rest, routing[first:stop])
+        _copy_main(
+            as_floats(tree.routing[first:stop]), features, origin, is_rest, routing[first:stop]
+        )
     return Projection(features, read_only(points), read_only(routing), survey.origin, remainder)
 
 

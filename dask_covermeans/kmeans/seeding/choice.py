@@ -4,9 +4,14 @@ import numpy as np
 
 from ...tree.arrays import TreeArrays
 from ..options import RunOptions
+from ..update import unit_length
 from ..workspace import Workspace
+from .coreset import coreset_seeds, summary_size
 from .greedy import GreedySeeding
 from .random_rows import random_rows
+
+_MOST_EXACT_TERMS = 10**10  # rows * features * k; part of what docs/api.md guarantees
+_LEAST_SAVING = 2  # rows over those of the summary; making it costs about as much as seeding it
 
 
 def init_for_tree(init: str | np.ndarray, format_version: int) -> str | np.ndarray:
@@ -22,11 +27,34 @@ def seed_centers(tree: TreeArrays, options: RunOptions, seed: int) -> np.ndarray
                 f"init has shape {centers.shape}, but {options.n_clusters} centres of "
                 f"{tree.points.shape[1]} features are needed."
             )
-        return centers
-    workspace, random = Workspace(tree, options), np.random.default_rng(seed)
+    else:
+        centers = _draw(Workspace(tree, options), options, np.random.default_rng(seed))
+    return _unit_length(centers) if options.metric == "cosine" else centers
+
+
+def automatic_init(n_samples: int, n_features: int, n_clusters: int) -> str:
+    """Exact k-means++, unless the work is large and a summary is clearly cheaper."""
+    is_small = n_samples * n_features * n_clusters <= _MOST_EXACT_TERMS
+    if is_small or n_samples <= _LEAST_SAVING * summary_size(n_clusters, n_features):
+        return "k-means++"
+    return "coreset"
+
+
+def _draw(workspace: Workspace, options: RunOptions, random: np.random.Generator) -> np.ndarray:
+    init = options.init
+    if init == "auto":
+        init = automatic_init(*workspace.tree.points.shape, options.n_clusters)
     try:
-        if options.init == "random":
+        if init == "random":
             return random_rows(workspace, options.n_clusters, random)
+        if init == "coreset":
+            return coreset_seeds(workspace, options, random)
         return GreedySeeding(workspace, options.n_clusters, random).run(options.progress)
     finally:
         workspace.release()
+
+
+def _unit_length(centers: np.ndarray) -> np.ndarray:
+    if len(zeros := np.flatnonzero(~centers.any(axis=1))):
+        raise ValueError(f"Initial centre {zeros[0]} is all zeros, which has no cosine.")
+    return unit_length(centers)

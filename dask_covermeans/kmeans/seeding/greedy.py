@@ -8,9 +8,11 @@ from ...runtime.arithmetic import aligned
 from ...runtime.progress import progress_bar
 from ...runtime.simd import LANES
 from ...tree.arrays import MAX_DEPTH
+from ..screening.byte_sketch import place_centers
 from ..subtrees import MIXED
 from ..workspace import Workspace
 from .potentials import DRAW, FRAME, NO_SEED, NODE_STATE, Potentials, descend, visit
+from .trial_screen import trial_screen
 
 
 class GreedySeeding:
@@ -29,9 +31,15 @@ class GreedySeeding:
             trials=np.empty((n_trials, n_features)),
             lanes=aligned((n_blocks, n_features, LANES), np.float64),
             gains=np.empty(n_blocks * LANES),
+            screen=trial_screen(workspace, n_clusters, n_trials),
             cursor=np.zeros(2, np.int64),
             frames=np.zeros(MAX_DEPTH + 1, FRAME),
         )
+
+    @property
+    def potential(self) -> float:
+        """The weighted sum of squared distances to the seeds so far."""
+        return float(self._field.nodes[0]["potential"])
 
     def run(self, progress: bool | None) -> np.ndarray:
         field, seeds = self._field, self._field.seeds
@@ -41,7 +49,7 @@ class GreedySeeding:
         with progress_bar("Seeding", len(seeds) - 1, progress, unit="centres") as bar:
             bar.update(1)
             for seed in range(2, len(seeds)):
-                if not self._draw(field.nodes[0]["potential"], len(field.trials), MIXED):
+                if not self._draw(self.potential, len(field.trials), MIXED):
                     break
                 best = self._best_trial()
                 seeds[seed] = field.trials[best]
@@ -51,7 +59,7 @@ class GreedySeeding:
 
     def _draw(self, potential: float, n_trials: int, root_owner: int) -> bool:
         """Draw trials in proportion to potential. False if none is left."""
-        tree, field = self._workspace.tree, self._field
+        tree, field = self._workspace.view, self._field
         if not math.isfinite(potential):
             raise ValueError("The squared distances of the data overflow float64; scale it down.")
         draws = np.empty(n_trials, DRAW)
@@ -60,17 +68,19 @@ class GreedySeeding:
         field.cursor.fill(0)
         for _, stop in self._workspace.node_windows(field.cursor):
             descend(tree, field, draws, stop)
-        return bool(draws["point"].max() < len(tree.points))
+        return bool(draws["point"].max() < len(tree.rows))
 
     def _best_trial(self) -> int:
         field, n_trials = self._field, len(self._field.trials)
         field.gains.fill(0.0)
+        if len(field.screen.sketch.codes):
+            place_centers(field.screen.panels, field.trials)
         for block in range(len(field.lanes)):
             self._visit(block, (1 << min(LANES, n_trials - block * LANES)) - 1, seed=0)
         return int(field.gains[:n_trials].argmax())
 
     def _visit(self, block: int, trials: int, seed: int, root_owner: int = MIXED) -> None:
-        tree, field = self._workspace.tree, self._field
+        tree, field = self._workspace.view, self._field
         field.cursor.fill(0)
         field.frames[0] = (0, len(tree.end) + 1, root_owner, trials, 0, 0.0, 0.0, 0.0)
         for _, stop in self._workspace.node_windows(field.cursor):

@@ -20,8 +20,9 @@ from ...runtime.arithmetic import (
 from ...runtime.jit import bundle, inline, kernel, subroutine
 from ...runtime.simd import LANES, at, splat
 from ...tree.aggregate import cost_of_node, weight_of_node, weight_of_point
-from ...tree.arrays import TreeArrays
+from ...tree.view import TreeView, point_row
 from ..subtrees import DEPTH, MIXED, NODE, bisector_clearance, check_depth
+from .trial_screen import TrialScreen, may_be_taken
 
 NO_SEED = -1  # the owner before the first seed: potentials are plain weights
 NODE_STATE = np.dtype(
@@ -57,12 +58,13 @@ class Potentials(NamedTuple):
     trials: np.ndarray  # (n_trials, n_features)
     lanes: np.ndarray  # the trials again, as (blocks, n_features, LANES)
     gains: np.ndarray  # (blocks * LANES,) the potential that each trial would remove
+    screen: TrialScreen
     cursor: np.ndarray
     frames: np.ndarray
 
 
 @subroutine
-def _give_node(tree: TreeArrays, field: Potentials, node: int, owner: int) -> None:
+def _give_node(tree: TreeView, field: Potentials, node: int, owner: int) -> None:
     state = field.nodes[node]
     state["owner"], state["measured"] = owner, 0
     if owner == NO_SEED:
@@ -75,23 +77,27 @@ def _give_node(tree: TreeArrays, field: Potentials, node: int, owner: int) -> No
 
 
 @inline
-def _catch_up(tree: TreeArrays, field: Potentials, node: int, parent_owner: int) -> None:
+def _catch_up(tree: TreeView, field: Potentials, node: int, parent_owner: int) -> None:
     if parent_owner != MIXED and field.nodes[node]["owner"] != parent_owner:
         _give_node(tree, field, node, parent_owner)
 
 
+@inline
+def _to_seed(tree: TreeView, field: Potentials, point: int, seed: int) -> float:
+    return squared_distance(tree.points.values, point_row(tree.points, point), field.seeds, seed)
+
+
 @subroutine
-def _measure_leaf(tree: TreeArrays, field: Potentials, leaf: int) -> None:
+def _measure_leaf(tree: TreeView, field: Potentials, leaf: int) -> None:
     owner = field.nodes[leaf]["owner"]
     for point in range(tree.start[leaf], tree.stop[leaf]):
-        field.squared[np.uint64(point)] = (
-            1.0 if owner == NO_SEED else squared_distance(tree.points, point, field.seeds, owner)
-        )
+        squared = 1.0 if owner == NO_SEED else _to_seed(tree, field, point, owner)
+        field.squared[np.uint64(point)] = squared
     field.nodes[leaf]["measured"] = 1
 
 
 @inline
-def _draw_in_leaf(tree: TreeArrays, field: Potentials, leaf: int, target: float) -> int:
+def _draw_in_leaf(tree: TreeView, field: Potentials, leaf: int, target: float) -> int:
     if not field.nodes[leaf]["measured"]:
         _measure_leaf(tree, field, leaf)
     drawn = -1
@@ -107,7 +113,7 @@ def _draw_in_leaf(tree: TreeArrays, field: Potentials, leaf: int, target: float)
 
 
 @kernel
-def descend(tree: TreeArrays, field: Potentials, draws: np.ndarray, stop: int) -> None:
+def descend(tree: TreeView, field: Potentials, draws: np.ndarray, stop: int) -> None:
     """Carry each draw towards the point where the running potential passes its target."""
     field.cursor[NODE] = len(tree.end)
     for trial in range(len(draws)):
@@ -125,13 +131,14 @@ def descend(tree: TreeArrays, field: Potentials, draws: np.ndarray, stop: int) -
                     continue
                 node, draw["target"] = draw["fallback"], np.inf  # rounding carried it past the end
                 if node < 0:
-                    draw["point"] = len(tree.points)
+                    draw["point"] = len(tree.rows)
                     break
             if tree.end[node] == node + 1:
                 point = _draw_in_leaf(tree, field, node, draw["target"])
                 draw["point"] = point
-                for feature in range(tree.points.shape[1]):
-                    value = field.trials[trial, feature] = tree.points[point, feature]
+                row = point_row(tree.points, point)
+                for feature in range(field.trials.shape[1]):
+                    value = field.trials[trial, feature] = tree.points.values[row, feature]
                     field.lanes[trial // LANES, feature, trial % LANES] = value
             else:
                 draw["node"], draw["end"], draw["fallback"] = node + 1, tree.end[node], -1
@@ -142,7 +149,7 @@ def descend(tree: TreeArrays, field: Potentials, draws: np.ndarray, stop: int) -
 
 @inline
 def _sort_trials(
-    tree: TreeArrays, field: Potentials, node: int, block: int, trials: int
+    tree: TreeView, field: Potentials, node: int, block: int, trials: int
 ) -> tuple[int, int]:
     """Of the given trials, those that may take some of the node, and those that take it all."""
     state, radius = field.nodes[node], at(tree.radius, node)
@@ -168,14 +175,23 @@ def _sort_trials(
 
 
 @inline
-def _score_leaf(tree: TreeArrays, field: Potentials, leaf: int, block: int, trials: int) -> None:
+def _score_leaf(tree: TreeView, field: Potentials, leaf: int, block: int, trials: int) -> None:
     gains = splat(0.0)
-    for point in range(tree.start[leaf], tree.stop[leaf]):
-        prefetch_row(tree.points, point + 4)
-        squared = squared_distances_to_lanes(tree.points, point, field.lanes, block)
-        saved = simd.maximum(splat(at(field.squared, point)) - squared, splat(0.0))
-        field.takers[np.uint64(point), np.uint64(block)] = simd.bits(splat(0.0) < saved)
-        gains = simd.multiply_add(saved, splat(weight_of_point(tree, point)), gains)
+    flagged, start, stop = -1, tree.start[leaf], tree.stop[leaf]
+    for point in range(start, stop):
+        if not len(field.screen.sketch.codes):
+            prefetch_row(tree.points.values, point + 4)
+        elif (point - start) % LANES == 0:
+            count = min(LANES, stop - point)
+            flagged = may_be_taken(field.screen, field.squared, point, count, block, trials)
+        takers = 0
+        if flagged & 1:
+            row = point_row(tree.points, point)
+            squared = squared_distances_to_lanes(tree.points.values, row, field.lanes, block)
+            saved = simd.maximum(splat(at(field.squared, point)) - squared, splat(0.0))
+            takers = simd.bits(splat(0.0) < saved)
+            gains = simd.multiply_add(saved, splat(weight_of_point(tree, point)), gains)
+        field.takers[np.uint64(point), np.uint64(block)], flagged = takers, flagged >> 1
     gainers = trials & simd.bits(splat(0.0) < gains)
     state, shift = field.nodes[leaf], block * LANES
     state["gainers"] = state["gainers"] & ~(0xFF << shift) | gainers << shift
@@ -187,14 +203,14 @@ def _score_leaf(tree: TreeArrays, field: Potentials, leaf: int, block: int, tria
 
 @inline
 def _add_to_leaf(
-    tree: TreeArrays, field: Potentials, leaf: int, block: int, trial: int, seed: int
+    tree: TreeView, field: Potentials, leaf: int, block: int, trial: int, seed: int
 ) -> None:
     potential = farthest = 0.0
     nearest, owner = np.inf, seed
     for point in range(tree.start[leaf], tree.stop[leaf]):
         squared = at(field.squared, point)
         if field.takers[np.uint64(point), np.uint64(block)] & trial:
-            squared = squared_distance(tree.points, point, field.seeds, seed)
+            squared = _to_seed(tree, field, point, seed)
             field.squared[np.uint64(point)] = squared
         else:
             owner = MIXED
@@ -206,7 +222,7 @@ def _add_to_leaf(
 
 
 @kernel
-def visit(tree: TreeArrays, field: Potentials, block: int, seed: int, stop: int) -> None:
+def visit(tree: TreeView, field: Potentials, block: int, seed: int, stop: int) -> None:
     """Score the trials named in the first frame or, given a ``seed``, add the one named there."""
     node, depth = field.cursor[NODE], field.cursor[DEPTH]
     while node < stop:

@@ -8,11 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ...runtime import simd
-from ...runtime.arithmetic import distance, padded_down, padded_up, squared_distance
+from ...runtime.arithmetic import (
+    ROUNDING,
+    UNDERFLOW,
+    aligned,
+    distance,
+    padded_down,
+    padded_up,
+    prefetch_row,
+    squared_distance,
+    squared_distances_to_lanes,
+)
 from ...runtime.jit import bundle, inline, kernel
-from ...tree.arrays import MAX_DEPTH, TreeArrays
-from ..assignment import DISTANCES, UNASSIGNED, Assignment, beats, set_label
-from ..subtrees import DEPTH, MIXED, NODE, bisector_clearance, check_depth, claim_node
+from ...runtime.simd import LANES, at, splat
+from ...tree.arrays import MAX_DEPTH
+from ...tree.view import TreeView
+from ..assignment import DISTANCES, UNASSIGNED, Assignment, beats, nearest_among, set_label
+from ..subtrees import DEPTH, MIXED, NODE, bisector_clearance, check_depth, claim_node, take_tile
 from ..workspace import Workspace
 from .neighbours import separation_table
 from .two_bounds import PointBounds
@@ -38,6 +50,7 @@ class Walk(NamedTuple):
     centers: np.ndarray
     separations: np.ndarray
     counters: np.ndarray
+    tile: np.ndarray  # (1, n_features, LANES), eight points of a leaf
 
 
 class CoverMeans:
@@ -53,7 +66,7 @@ class CoverMeans:
         self, centers: np.ndarray, movement: np.ndarray, bounds: PointBounds = _NO_BOUNDS
     ) -> None:
         """Assign, and write every point's bounds (Eq. 15-18) if given arrays for them."""
-        tree, state = self._workspace.tree, self._state
+        tree, state = self._workspace.view, self._state
         walk = Walk(
             cursor=np.zeros(2, np.int64),
             frames=np.zeros(MAX_DEPTH + 1, _FRAME),
@@ -63,6 +76,7 @@ class CoverMeans:
             centers=centers,
             separations=separation_table(centers),
             counters=state.counters,
+            tile=aligned((1, centers.shape[1], LANES), np.float64),
         )
         state.counters[DISTANCES] += walk.separations.size
         walk.frames[0] = (len(tree.end) + 1, 0, len(centers), np.inf, np.inf, 0)
@@ -153,7 +167,7 @@ def _remeasure(
 
 @inline
 def _inherit(walk: Walk, parent: np.void, frame: np.void, reach: float) -> bool:
-    """Start a child or point from its parent's distances. True if it needs some of its own."""
+    """Start a child from its parent's distances. True if it needs some of its own."""
     frame["first"] = parent["stop"]
     frame["lower"], frame["runner_up"] = parent["lower"], parent["runner_up"]
     if parent["stop"] - parent["first"] == 1:  # settled above, perhaps without measuring there
@@ -172,25 +186,62 @@ def _hand_over(bounds: PointBounds, point: int, frame: np.void) -> None:
 
 @inline
 def _assign_leaf(
-    tree: TreeArrays, state: Assignment, walk: Walk, bounds: PointBounds, leaf: int, depth: int
+    tree: TreeView, state: Assignment, walk: Walk, bounds: PointBounds, leaf: int, frame: np.void
 ) -> None:
-    """Each point is a child of radius 0."""
-    parent, frame = walk.frames[depth], walk.frames[depth + 1]
-    for point in range(tree.start[leaf], tree.stop[leaf]):
-        offset = np.float64(tree.point_distance[point])
-        if _inherit(walk, parent, frame, offset):
-            _remeasure(walk, frame, tree.points, point, 0.0, offset)
-        set_label(tree, state, point, walk.candidates[frame["first"]])
-        if len(bounds.upper):
-            for i in range(frame["first"] + 1, frame["stop"]):
-                _drop(frame, walk.candidates[i], _nearest_possible(walk.squared[i], 0.0))
-            _hand_over(bounds, point, frame)
+    """Each point is a child of radius 0. Eight at a time meet the candidates that Eq. 9 leaves."""
+    candidates, stop = walk.candidates[frame["first"] : frame["stop"]], at(tree.stop, leaf)
+    nearby, hands_over = candidates[0], len(bounds.upper) > 0
+    for first in range(at(tree.start, leaf), stop, LANES):
+        count = min(LANES, stop - first)
+        for row in range(first + 2 * LANES, first + 3 * LANES):
+            prefetch_row(tree.points.values, row)
+        take_tile(tree.points, first, count, walk.tile)
+        best, second = squared_distances_to_lanes(walk.centers, nearby, walk.tile, 0), splat(np.inf)
+        nearest = runner_up = splat(nearby)
+        upper = padded_up(simd.sqrt(simd.greatest(simd.keep_first(best, count))))
+        walk.counters[DISTANCES] += count
+        for center in candidates[1:]:
+            if (
+                _beyond_neighbour(_separation(walk, nearby, center), upper) > upper
+                and not hands_over
+            ):
+                continue
+            walk.counters[DISTANCES] += count
+            squared = squared_distances_to_lanes(walk.centers, center, walk.tile, 0)
+            runner_up = simd.select(squared < second, splat(center), runner_up)
+            runner_up = simd.select(squared < best, nearest, runner_up)
+            nearest = simd.select(squared < best, splat(center), nearest)
+            second = simd.minimum(second, simd.maximum(squared, best))
+            best = simd.minimum(squared, best)
+        close = simd.bits(second - best <= best * splat(8.0 * ROUNDING) + splat(UNDERFLOW**2))
+        unchanged = simd.bits(simd.load_first(state.labels, first, count) == nearest)
+        pending = (close | ~unchanged | -int(hands_over)) & ((1 << count) - 1)
+        while pending:
+            lane = simd.lowest_bit(pending)
+            point, label, rival = first + lane, simd.lane(nearest, lane), simd.lane(runner_up, lane)
+            own, other = simd.lane(best, lane), simd.lane(second, lane)
+            if close >> lane & 1:
+                winner, squared_to_winner = nearest_among(
+                    tree.points, point, walk.centers, candidates
+                )
+                rival = rival if winner == label else label
+                label, own, other = winner, squared_to_winner, own
+            set_label(tree, state, point, label)
+            if hands_over:
+                _hand_over(bounds, point, frame)
+                bounds.upper[point], lower = (
+                    padded_up(simd.sqrt(own)),
+                    padded_down(simd.sqrt(other)),
+                )
+                if lower < frame["lower"]:
+                    bounds.lower[point], bounds.runner_up[point] = lower, rival
+            pending &= pending - 1
 
 
 @kernel
-def _walk(tree: TreeArrays, state: Assignment, walk: Walk, bounds: PointBounds, stop: int) -> None:
+def _walk(tree: TreeView, state: Assignment, walk: Walk, bounds: PointBounds, stop: int) -> None:
     node, depth = walk.cursor[NODE], walk.cursor[DEPTH]
-    pause = walk.counters[DISTANCES] + 2**28 // (8 + tree.points.shape[1])  # to hear Ctrl-C
+    pause = walk.counters[DISTANCES] + 2**28 // (8 + tree.routing.shape[1])  # to hear Ctrl-C
     while node < stop and walk.counters[DISTANCES] < pause:
         while node == walk.frames[depth]["end"]:
             depth -= 1
@@ -207,7 +258,7 @@ def _walk(tree: TreeArrays, state: Assignment, walk: Walk, bounds: PointBounds, 
         if frame["stop"] - frame["first"] > 1:
             walk.owners[node] = MIXED
             if is_leaf:
-                _assign_leaf(tree, state, walk, bounds, node, depth + 1)
+                _assign_leaf(tree, state, walk, bounds, node, frame)
         else:
             label = walk.candidates[frame["first"]]
             claimed = claim_node(tree, state, walk.owners, node, label)

@@ -5,10 +5,8 @@ Invariant: nothing is kept between iterations, and the screens rule out only pro
 
 import numpy as np
 
-from ...runtime.jit import kernel
-from ...tree.arrays import TreeArrays
-from ..assignment import DISTANCES, Assignment, set_label
-from ..nearest import nearest_centers
+from ..assignment import DISTANCES, Assignment, adopt_labels
+from ..nearest import Labeller
 from ..workspace import Workspace
 
 
@@ -17,14 +15,8 @@ class Lloyd:
         self._workspace, self._state = workspace, state
 
     def assign(self, centers: np.ndarray, movement: np.ndarray) -> None:
-        tree = self._workspace.tree
+        tree, labeller = self._workspace.tree, Labeller(centers)
         for start, stop in self._workspace.point_windows(n_centers=len(centers)):
-            labels = nearest_centers(tree.points[start:stop], centers)
-            _adopt(tree, self._state, start, labels)
+            labels = labeller(tree.points[start:stop])
+            adopt_labels(self._workspace.view, self._state, start, labels)
         self._state.counters[DISTANCES] += len(tree.points) * len(centers)
-
-
-@kernel
-def _adopt(tree: TreeArrays, state: Assignment, start: int, labels: np.ndarray) -> None:
-    for i in range(len(labels)):
-        set_label(tree, state, start + i, labels[i])

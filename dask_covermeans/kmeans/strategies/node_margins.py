@@ -22,11 +22,13 @@ from ...runtime.arithmetic import (
     squared_distances_to_lanes,
 )
 from ...runtime.jit import bundle, inline, kernel
-from ...runtime.simd import LANES, at, load, splat, store
-from ...tree.arrays import MAX_DEPTH, TreeArrays
+from ...runtime.simd import LANES, at, load, splat
+from ...tree.arrays import MAX_DEPTH
+from ...tree.view import Points, TreeView, points_of
+from .. import costs
 from ..assignment import DISTANCES, UNASSIGNED, Assignment, beats, nearest_among, set_label
 from ..screening.survey import Projection
-from ..subtrees import DEPTH, MIXED, NODE, bisector_clearance, check_depth, claim_node
+from ..subtrees import DEPTH, MIXED, NODE, bisector_clearance, check_depth, claim_node, take_tile
 from ..workspace import Workspace
 from .neighbours import separation_table
 
@@ -49,7 +51,7 @@ _WORK = 2  # position in the cursor: a count of operations, weighted to be about
 @bundle
 class Walk(NamedTuple):
     # The filters see these. They may leave out features that add at most `hidden` to a distance.
-    points: np.ndarray
+    points: Points
     routing: np.ndarray
     centers: np.ndarray
     hidden: float
@@ -72,8 +74,8 @@ class NodeMargins:
         tree, n_clusters = workspace.tree, len(state.sums)
         seen = projection or tree
         self._walk = Walk(
-            points=seen.points,
-            routing=seen.routing,
+            points=points_of(seen.points),
+            routing=(projection or workspace.view).routing,
             centers=np.empty((n_clusters, seen.points.shape[1])),
             hidden=0.0,
             separations=np.empty((0, 0)),
@@ -90,7 +92,7 @@ class NodeMargins:
 
     def assign_within(self, centers: np.ndarray, movement: np.ndarray, limit: int) -> int | None:
         """Assign and return the work done, or give up part of the way once it passes ``limit``."""
-        tree, walk = self._workspace.tree, self._walk
+        tree, walk = self._workspace.view, self._walk
         if self._projection is None:
             walk.centers[:] = centers
         else:
@@ -129,7 +131,7 @@ def _outlasts(walk: Walk, node: int, frame: np.void, movement: np.ndarray) -> bo
 
 @inline
 def _filter(
-    tree: TreeArrays,
+    tree: TreeView,
     walk: Walk,
     node: int,
     parent: np.void,
@@ -182,21 +184,8 @@ def _filter(
 
 
 @inline
-def _take_tile(points: np.ndarray, first: int, tile: np.ndarray) -> None:
-    n_features = points.shape[1]
-    if first + LANES <= len(points):
-        for feature in range(n_features):
-            column = simd.load_column(points, first * n_features + feature, n_features)
-            store(tile, feature * LANES, simd.widen(column))
-        return
-    for lane in range(LANES):
-        for feature in range(n_features):
-            tile[0, feature, lane] = points[min(first + lane, len(points) - 1), feature]
-
-
-@inline
 def _scan_leaf(
-    tree: TreeArrays,
+    tree: TreeView,
     state: Assignment,
     walk: Walk,
     leaf: int,
@@ -208,12 +197,12 @@ def _scan_leaf(
     start, stop = at(tree.start, leaf), at(tree.stop, leaf)
     doubt = 8.0 * ROUNDING * reach * reach + UNDERFLOW * UNDERFLOW + walk.hidden * walk.hidden
     least_gaps = splat(np.inf)
-    others, n_features = 0, walk.points.shape[1]
+    others, n_features = 0, walk.routing.shape[1]
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
         for ahead in range(0, LANES * n_features, 2 * LANES):
-            simd.prefetch(walk.points, (first + 2 * LANES) * n_features + ahead)
-        _take_tile(walk.points, first, walk.tile)
+            simd.prefetch(walk.points.values, (first + 2 * LANES) * n_features + ahead)
+        take_tile(walk.points, first, count, walk.tile)
         best = second = splat(np.inf)
         nearest = splat(np.int32(0))
         for center in candidates:
@@ -243,7 +232,7 @@ def _scan_leaf(
 
 @kernel
 def _walk(
-    tree: TreeArrays,
+    tree: TreeView,
     state: Assignment,
     walk: Walk,
     centers: np.ndarray,
@@ -253,7 +242,7 @@ def _walk(
 ) -> None:
     node, depth, work = walk.cursor[NODE], walk.cursor[DEPTH], walk.cursor[_WORK]
     n_features = walk.centers.shape[1]
-    n_distances = 0
+    n_distances, row_work = 0, costs.LEAF_ROW + n_features
     while node < stop and work <= work_limit:
         check_depth(depth)
         parent, frame = walk.frames[np.uint64(depth)], walk.frames[np.uint64(depth + 1)]
@@ -262,14 +251,14 @@ def _walk(
         memory["margin"] = simd.minimum(memory["margin"] - owed_drift, owed_cap)
         memory["owed_cap"] = simd.minimum(memory["owed_cap"] - owed_drift, owed_cap)
         memory["owed_drift"] += owed_drift
-        work += 20
+        work += costs.VISIT
 
         done = _outlasts(walk, node, parent, movement)
         if not done:
             reach = _filter(tree, walk, node, parent, frame, movement)
             n_tried, n_kept = parent["stop"] - parent["first"], frame["stop"] - frame["first"]
             n_distances += n_tried if len(walk.separations) else 2 * n_tried - 1
-            work += 60 + n_tried * (30 + n_features)
+            work += costs.FILTER + n_tried * (costs.CANDIDATE + n_features)
             candidates = walk.candidates[frame["first"] : frame["stop"]]
             if n_kept == 1:
                 done = claim_node(tree, state, walk.owners, node, candidates[0])
@@ -281,7 +270,7 @@ def _walk(
                 memory["margin"], done = min(margin, frame["cap"]), True
                 n_points = at(tree.stop, node) - at(tree.start, node)
                 n_distances += n_points * n_kept
-                work += (n_points + LANES) * (4 + n_features + n_kept * (4 + n_features) // 3)
+                work += (n_points + LANES) * (row_work + n_kept * row_work // costs.LEAF_LANES_GAIN)
             else:
                 walk.owners[np.uint64(node)] = MIXED
 

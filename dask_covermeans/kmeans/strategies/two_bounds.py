@@ -10,7 +10,7 @@ import numpy as np
 from ...runtime import simd
 from ...runtime.arithmetic import padded_down, padded_up, squared_distance
 from ...runtime.jit import inline, kernel
-from ...tree.arrays import TreeArrays
+from ...tree.view import TreeView, point_row
 from ..assignment import DISTANCES, UNASSIGNED, Assignment, beats, set_label
 from ..workspace import Workspace
 from .neighbours import Neighbours, movement_within, nearby_movement, sorted_neighbours
@@ -48,7 +48,7 @@ class TwoBounds:
         self._bounds = new_point_bounds(workspace) if bounds is None else bounds
 
     def assign(self, centers: np.ndarray, movement: np.ndarray) -> None:
-        tree, state, n_clusters = self._workspace.tree, self._state, len(centers)
+        tree, state, n_clusters = self._workspace.view, self._state, len(centers)
         neighbours = sorted_neighbours(centers, 1 if self._search == HAMERLY else n_clusters)
         state.counters[DISTANCES] += n_clusters**2
         steps = (movement, nearby_movement(neighbours, movement))
@@ -111,7 +111,7 @@ def _walk_outward(
 
 @kernel
 def _assign(
-    tree: TreeArrays,
+    tree: TreeView,
     state: Assignment,
     bounds: PointBounds,
     search: int,
@@ -142,7 +142,8 @@ def _assign(
             safe = max(lower, padded_down(0.5 * neighbours.distances[label, 0]))  # Eq. 5
             if upper < safe:
                 continue
-        squared = squared_distance(tree.points, point, centers, label)
+        points, row = tree.points.values, point_row(tree.points, point)
+        squared = squared_distance(points, row, centers, label)
         n_distances += 1
         upper = bounds.upper[point] = padded_up(simd.sqrt(squared))
         if upper < safe:
@@ -150,17 +151,17 @@ def _assign(
 
         known = top = _TopTwo(label, squared, label, np.inf)
         if search == SHALLOT and runner_up != label:
-            squared = squared_distance(tree.points, point, centers, runner_up)
+            squared = squared_distance(points, row, centers, runner_up)
             known = _ranked(known, runner_up, squared)
             n_distances += 1
         found = False
         if search != HAMERLY:
             top, count, found = _walk_outward(
-                tree.points, point, centers, neighbours, known, search == SHALLOT
+                points, row, centers, neighbours, known, search == SHALLOT
             )
             n_distances += count
         if not found:
-            top, count = _scan_all(tree.points, point, centers, known)
+            top, count = _scan_all(points, row, centers, known)
             n_distances += count
         bounds.upper[point] = padded_up(simd.sqrt(top.best_squared))
         bounds.lower[point] = padded_down(simd.sqrt(top.second_squared))

@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import chisquare
 
 from dask_covermeans.kmeans.options import RunOptions
+from dask_covermeans.kmeans.seeding import trial_screen
 from dask_covermeans.kmeans.seeding.choice import seed_centers
 from dask_covermeans.kmeans.seeding.greedy import GreedySeeding
 from tests.kmeans.cases import KINDS, tree_of
@@ -80,3 +81,13 @@ def test_potentials_and_gains_equal_brute_force(kind, d, k, monkeypatch):
     chosen = {row.tobytes() for row in centers}
     assert chosen <= allowed
     assert len(chosen) == min(k, len(allowed)) == n_seeds + 1
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("d", "k"), [(17, 60), (100, 1100)])
+def test_the_screen_changes_no_draw(kind, d, k, monkeypatch):
+    tree, seeds = tree_of(KINDS[kind](np.random.default_rng(d), 1300, d), leaf_size=30), []
+    for screened in (False, True):
+        monkeypatch.setattr(trial_screen, "suits_bytes", lambda *_, screened=screened: screened)
+        seeds.append(seed_centers(tree, RunOptions(k), 0))
+    np.testing.assert_array_equal(*seeds)

@@ -3,13 +3,15 @@ import pytest
 
 from dask_covermeans.kmeans import run
 from dask_covermeans.kmeans.assignment import empty_assignment
+from dask_covermeans.kmeans.distances import middle_of
 from dask_covermeans.kmeans.options import ALGORITHMS, RunOptions
 from dask_covermeans.kmeans.screening.sketch import choose_encoding
-from dask_covermeans.kmeans.screening.survey import project, take_survey
+from dask_covermeans.kmeans.screening.survey import project, survey_rows, take_survey
 from dask_covermeans.kmeans.strategies import auto, neighbours
 from dask_covermeans.kmeans.strategies.cover_means import CoverMeans
 from dask_covermeans.kmeans.strategies.group_bounds.strategy import GroupBounds
 from dask_covermeans.kmeans.strategies.node_margins import NodeMargins
+from dask_covermeans.kmeans.strategies.tile_bounds import TileBounds
 from dask_covermeans.kmeans.strategies.two_bounds import new_point_bounds
 from dask_covermeans.kmeans.workspace import Workspace
 from tests.kmeans.cases import KINDS, blobs, in_input_order, tree_of
@@ -33,8 +35,18 @@ def groups_of(size):
     return groups
 
 
+def tiles(workspace, state, centers, options):
+    survey = survey_rows(workspace.sample(64), centers, middle_of(centers))
+    return TileBounds(workspace, state, survey, centers)
+
+
 # What "auto" chooses between, each forced for a whole run.
-FORCED = {"margins": margins, "groups of 8": groups_of(8), "groups of 24": groups_of(24)}
+FORCED = {
+    "margins": margins,
+    "groups of 8": groups_of(8),
+    "groups of 24": groups_of(24),
+    "tiles": tiles,
+}
 
 
 def assert_same_centers(centers, expected, where):
@@ -95,7 +107,7 @@ def test_tiny_input(k):
 
 def test_long_run_with_margins_that_last():
     X = np.random.default_rng(0).random((12_000, 2))
-    assert_equals_lloyd(X, X[:40], names=("margins", "groups of 8", "elkan"), max_iter=200)
+    assert_equals_lloyd(X, X[:40], names=("margins", "groups of 8", "elkan", "tiles"), max_iter=200)
 
 
 @pytest.mark.parametrize("name", [*ALGORITHMS, *FORCED])
@@ -148,7 +160,9 @@ def test_handed_over_bounds_hold_for_every_point(kind, d):
         assert np.mean(bounds.upper < bounds.lower) > 0.5
 
 
-@pytest.mark.parametrize(("d", "expected"), [(2, NodeMargins), (32, GroupBounds)])
+@pytest.mark.parametrize(
+    ("d", "expected"), [(2, NodeMargins), (32, GroupBounds), (128, TileBounds)]
+)
 def test_auto_leaves_the_tree_only_where_it_cannot_prune(d, expected):
     X = np.random.default_rng(0).random((60_000 // d, d))
     workspace = Workspace(tree_of(X, leaf_size=100), RunOptions(20))
@@ -172,3 +186,56 @@ def test_state_in_scratch_files_changes_nothing(algorithm, init, tmp_path):
     assert (result.inertia, result.n_distances) == (roomy.inertia, roomy.n_distances)
     del labels
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", [*ALGORITHMS, *FORCED])
+@pytest.mark.parametrize("d", [3, 40])
+def test_cosine_equals_spherical_lloyd(name, d, monkeypatch):
+    random = np.random.default_rng(d)
+    X, weights = blobs(random, 900, d), random.random(900)
+    expected = lloyd(X, X[:35], weights, spherical=True)
+    tree = tree_of(X / np.linalg.norm(X, axis=1, keepdims=True), weights)
+    monkeypatch.setattr(run, "_strategy", FORCED.get(name, run._strategy))
+    options = RunOptions(35, X[:35], tol=0, algorithm=name, metric="cosine")
+    result, labels = run.run_kmeans(tree, options, 0)
+    np.testing.assert_array_equal(in_input_order(tree, labels), expected.labels)
+    np.testing.assert_allclose(result.centers, expected.centers, atol=1e-14)
+    assert (result.n_iter, result.inertia) == (expected.n_iter, pytest.approx(expected.inertia))
+
+
+def test_rows_that_cancel_leave_a_cosine_centre_in_place():
+    options = RunOptions(1, np.array([[0.0, 3.0]]), metric="cosine")
+    result, _ = run.run_kmeans(tree_of(np.array([[1.0, 0], [-1, 0]])), options, 0)
+    assert (result.centers.tolist(), result.inertia) == ([[0, 1]], pytest.approx(2))
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int8", "uint16", "int16", "float16"])
+@pytest.mark.parametrize("d", [3, 70])
+def test_packed_points_give_the_results_of_their_values(dtype, d, monkeypatch):
+    random = np.random.default_rng(d)
+    bits = random.integers(256, size=(1100, d * np.dtype(dtype).itemsize), dtype=np.uint8)
+    X = np.nan_to_num(bits.view(dtype)).astype(np.float32)
+    plain = tree_of(X)
+    packed = plain._replace(points=plain.points.astype(dtype), routing=plain.routing.astype(dtype))
+    for name in [*ALGORITHMS, *FORCED]:
+        with monkeypatch.context() as patch:
+            patch.setattr(run, "_strategy", FORCED.get(name, run._strategy))
+            options = RunOptions(40, max_iter=5, algorithm=name, switch_iter=2)
+            expected, found = (run.run_kmeans(t.frozen(), options, 0) for t in (plain, packed))
+        np.testing.assert_array_equal(found[0].centers, expected[0].centers, name)
+        np.testing.assert_array_equal(found[1], expected[1], name)
+        assert found[0].inertia == expected[0].inertia
+
+
+def test_tiles_with_merged_groups_and_no_room_for_a_sketch(monkeypatch):
+    X = blobs(np.random.default_rng(0), 4500, 20)
+
+    def cramped(workspace, *arguments):
+        workspace.free_bytes = 0
+        strategy = tiles(workspace, *arguments)
+        assert (strategy._keeps_sketch, strategy._bounds.panels_per_group) == (False, 3)
+        return strategy
+
+    monkeypatch.setattr("dask_covermeans.kmeans.costs.MODEST_BOUNDS", 12)
+    monkeypatch.setitem(FORCED, "cramped", cramped)
+    assert_equals_lloyd(X, X[:150], names=["cramped"], max_iter=12)

@@ -12,7 +12,7 @@ import numpy as np
 from ....runtime import simd
 from ....runtime.jit import bundle, inline, kernel, subroutine
 from ....runtime.simd import LANES, at, load, splat, store
-from ....tree.arrays import TreeArrays
+from ....tree.view import TreeView
 from ...assignment import DISTANCES, Assignment, set_label
 from ...screening.float_scan import (
     BATCH,
@@ -114,7 +114,7 @@ def measure_separation(screen: Screen, bounds: Bounds) -> None:
 
 @kernel
 def assign_afresh(
-    tree: TreeArrays,
+    tree: TreeView,
     state: Assignment,
     screen: Screen,
     sketch: Sketch,

@@ -12,7 +12,7 @@ from ....runtime import simd
 from ....runtime.arithmetic import prefetch_row
 from ....runtime.jit import bundle, inline, kernel
 from ....runtime.simd import LANES, at, load, splat, store
-from ....tree.arrays import TreeArrays
+from ....tree.view import TreeView
 from ...assignment import DISTANCES, Assignment, nearest_among, set_label
 from ...screening.float_scan import (
     BATCH,
@@ -151,7 +151,7 @@ def _search_group(
 
 @inline
 def _settle_contest(
-    tree: TreeArrays,
+    tree: TreeView,
     state: Assignment,
     screen: Screen,
     sketch: Sketch,
@@ -238,7 +238,7 @@ def _search(
 
 @kernel
 def assign_by_bounds(
-    tree: TreeArrays,
+    tree: TreeView,
     state: Assignment,
     screen: Screen,
     sketch: Sketch,

@@ -7,10 +7,12 @@ import numpy as np
 
 from ....runtime.arithmetic import aligned, whole_vectors
 from ....runtime.jit import inline, kernel
+from ....tree.view import as_floats
 from ...assignment import DISTANCES, Assignment
 from ...screening.float_scan import Screen, new_screen, place_centers
 from ...screening.sketch import Float32
 from ...workspace import MAX_TABLE_ENTRIES, Workspace
+from ..neighbours import neighbourly_order
 from .bounds import Bounds, assign_afresh, measure_separation
 from .search import assign_by_bounds, new_batch
 
@@ -53,15 +55,15 @@ class GroupBounds:
         self._sketch = encoding.empty_sketch(n_samples, workspace.allocate)
         self._row_bytes = 4 * (width + encoding.width)
         for start, stop in workspace.point_windows(self._row_bytes):
-            encoding.encode(workspace.tree.points[start:stop], self._sketch, start)
+            encoding.encode(as_floats(workspace.tree.points[start:stop]), self._sketch, start)
 
     def assign(self, centers: np.ndarray, movement: np.ndarray) -> None:
-        tree, state, bounds = self._workspace.tree, self._state, self._bounds
+        tree, state, bounds = self._workspace.view, self._state, self._bounds
         windows = self._workspace.point_windows(self._row_bytes, len(centers))
         # A jump from far outside the data would leave the float32 totals too coarse for good.
         if self._screen is None or movement.max() > 16 * tree.radius[0]:
             size = bounds.group_size
-            order = None if size == 1 else _neighbourly_order(centers, size)
+            order = None if size == 1 else neighbourly_order(centers, size)
             self._screen = new_screen(self._encoding, centers, order)
             for totals in (bounds.travel, bounds.drift, bounds.group_travel):
                 totals.fill(0)
@@ -78,21 +80,6 @@ class GroupBounds:
             assign_by_bounds(
                 tree, state, screen, self._sketch, bounds, self._batch, centers, *window
             )
-
-
-def _neighbourly_order(centers: np.ndarray, group_size: int) -> np.ndarray:
-    """Order the centres so that each group lies close together, by halving along the main axis."""
-    if len(centers) <= group_size:
-        return np.arange(len(centers))
-    spread = centers - centers.mean(axis=0)
-    spread /= np.abs(spread).max() or 1.0
-    along = np.einsum("ij,j->i", spread, spread[np.einsum("ij,ij->i", spread, spread).argmax()])
-    for _ in range(3):  # power iteration; einsum, because BLAS would start threads
-        axis = np.einsum("ij,i->j", spread, along / (np.abs(along).max() or 1.0))
-        along = np.einsum("ij,j->i", spread, axis)
-    half = -(-len(centers) // group_size) // 2 * group_size
-    sides = np.split(np.argsort(along, kind="stable"), [half])
-    return np.concatenate([side[_neighbourly_order(centers[side], group_size)] for side in sides])
 
 
 @inline

@@ -1,0 +1,64 @@
+"""Every constant that "auto" decides by. They change the time, never the result.
+
+Costs are roughly cycles of one x86 core. To measure one again, force a strategy for a whole run as
+tests/kmeans/strategies does, and divide its time by the count that the constant multiplies.
+"""
+
+import math
+
+from ..runtime.simd import LANES
+
+# The walk of the tree counts these as it goes.
+VISIT = 20  # looking at a node's margin
+FILTER = 60  # setting up a node's list of candidates
+CANDIDATE = 30  # testing one of them, beside a cycle for each feature
+LEAF_ROW = 4  # a row of a border leaf, or its distance to one candidate, beside the features
+LEAF_LANES_GAIN = 3  # how many such distances the vectors make in the time of one
+
+# An iteration by group bounds, for each row.
+_BOUNDS_ROW = 70  # its margin, and its share of the searches
+_PER_MAIN_FEATURE = 0.5
+_PER_BLOCK_OF_CENTERS = 0.5
+_FROM_DISK = 4  # how much slower it is if rows and bounds do not stay in the file cache
+
+# The first pass of group bounds, for each row and each block of eight centres.
+_FIRST_PASS_BLOCK = 10  # beside a cycle for each feature
+_FIRST_PASS_FEATURES = 64  # wider rows gain as much from the tiles as they cost
+_FIRST_PASS_BLOCKS = 16  # making the sketch costs as much as this many
+_PATIENCE = 1 / 16  # the share of that pass that the tree may lose before it is left
+
+# Groups on float sketches: larger ones cost more to scan, smaller ones more to check.
+_SCAN_OVER_CHECK = 6
+WIDTH_FOR_ELKAN = 96  # from here on, one distance costs more than the bound that may save it
+MODEST_BOUNDS = 160  # bytes for each row, worth keeping even in a scratch file
+
+# Tiles of 8-bit products.
+LEAST_TILE_FEATURES = 17  # float scans are as quick for rows of two vectors
+_LEAST_TILE_TERMS = 2**11  # features * k; below this, the work around the tiles dominates
+_EXACT_OVER_TILE = 64  # the cost of an exact distance over that of one in a tile
+_FREE_CONTENDERS = 3  # for each row; float sketches have their own costs
+
+
+def bounds_iteration(n_samples: int, n_main: int, n_clusters: int, from_disk: bool) -> int:
+    row = _BOUNDS_ROW + _PER_MAIN_FEATURE * n_main + _PER_BLOCK_OF_CENTERS * n_clusters / LANES
+    return int(n_samples * row * (_FROM_DISK if from_disk else 1))
+
+
+def tree_credit(n_samples: int, n_main: int, n_clusters: int) -> int:
+    """How much more than the bounds the tree may cost before the run leaves it."""
+    n_blocks = max(n_clusters / LANES, _FIRST_PASS_BLOCKS)
+    block = _FIRST_PASS_BLOCK + min(n_main, _FIRST_PASS_FEATURES)
+    return int(n_samples * n_blocks * block * _PATIENCE)
+
+
+def float_group_size(n_clusters: int, width: int) -> int:
+    if width >= WIDTH_FOR_ELKAN:
+        return 1
+    return LANES * max(1, round(math.sqrt(n_clusters / (_SCAN_OVER_CHECK * width))))
+
+
+def tiles_pay(n_features: int, n_clusters: int, n_contenders: float) -> bool:
+    """``n_contenders`` is how many centres an 8-bit screen would leave for the average row."""
+    if n_features < LEAST_TILE_FEATURES or n_features * n_clusters < _LEAST_TILE_TERMS:
+        return False
+    return n_contenders <= _FREE_CONTENDERS + n_clusters / _EXACT_OVER_TILE

@@ -1,0 +1,110 @@
+"""Split-and-merge rounds after convergence, after Fritzke's "Breathing K-Means" (arXiv 2006.15666).
+
+A round splits the clusters of largest inertia and iterates, then merges as many of the cheapest
+pairs and iterates again. It stands only if the inertia is lower. Nothing here depends on the
+clock, the memory limit or the strategy, so a seed always gives the same rounds.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..runtime.progress import progress_bar
+from .checkpoint import Stage, StageFile
+from .distances import center_distances
+from .options import RunOptions, RunResult
+
+Converge = Callable[[Stage, RunOptions], RunResult]
+
+_FIRST_SHARE = 0.1  # of the clusters, split in a round; every setback halves it
+_MOST_ROUNDS, _MOST_SETBACKS = 12, 4
+_LEAST_GAIN = 1e-4  # a round that lowers the inertia by a smaller share is a setback
+_SPLIT_ITERATIONS, _MERGE_ITERATIONS = 10, 10
+_SPLIT_OFFSET = 0.01  # of a cluster's typical radius
+_BLOCK_DISTANCES = 2**17
+
+
+def most_clusters(options: RunOptions) -> int:
+    """How many centres a run holds at once."""
+    return options.n_clusters + options.refine * math.ceil(_FIRST_SHARE * options.n_clusters)
+
+
+def refine(
+    best: RunResult, stage: Stage, options: RunOptions, converge: Converge, file: StageFile
+) -> Stage:
+    """Go on from a finished run and its stage. Returns the stage of the best centres."""
+    seed, quiet = best.seed, replace(options, progress=False, verbose=0)
+
+    def iterated(centers: np.ndarray, max_iter: int) -> RunResult:
+        nonlocal stage
+        run = converge(Stage(centers), replace(quiet, max_iter=min(max_iter, options.max_iter)))
+        stage = stage._replace(n_distances=stage.n_distances + run.n_distances)
+        return run
+
+    with progress_bar("Refining", _MOST_ROUNDS - stage.n_rounds, options.progress, "rounds") as bar:
+        while stage.n_rounds < _MOST_ROUNDS and stage.n_setbacks < _MOST_SETBACKS and best.inertia:
+            count = math.ceil(_FIRST_SHARE * options.n_clusters / 2**stage.n_setbacks)
+            random = np.random.default_rng([seed, stage.n_rounds])
+            grown = iterated(_split(best, count, random), _SPLIT_ITERATIONS)
+            trial = iterated(_merge(grown, options.n_clusters), _MERGE_ITERATIONS)
+            is_setback = trial.inertia > best.inertia * (1 - _LEAST_GAIN)
+            best = trial if trial.inertia < best.inertia else best
+            stage = stage._replace(
+                centers=best.centers,
+                n_rounds=stage.n_rounds + 1,
+                n_setbacks=stage.n_setbacks + is_setback,
+            )
+            file.save_if_due(stage)
+            bar.update(1)
+    last = iterated(best.centers, options.max_iter)
+    best = last if last.inertia < best.inertia else best
+    stage = stage._replace(centers=best.centers, n_rounds=-1)
+    file.save(stage)
+    return stage
+
+
+def _split(run: RunResult, count: int, random: np.random.Generator) -> np.ndarray:
+    """The centres, with a twin beside each of those whose clusters have most inertia."""
+    worst = np.argsort(-run.cluster_inertia, kind="stable")[:count]
+    worst = worst[run.cluster_inertia[worst] > 0]
+    n_features = run.centers.shape[1]
+    spread = np.sqrt(run.cluster_inertia[worst] / run.cluster_weights[worst] / n_features)
+    offsets = _SPLIT_OFFSET * spread[:, None] * random.standard_normal((len(worst), n_features))
+    centers = run.centers.copy()
+    centers[worst] -= offsets
+    return np.concatenate([centers, run.centers[worst] + offsets])
+
+
+def _merge(run: RunResult, n_clusters: int) -> np.ndarray:
+    """Join the pairs that cost least by Ward's criterion, each cluster at most once at a time."""
+    centers, weights = run.cluster_means.copy(), run.cluster_weights / run.cluster_weights.sum()
+    while len(centers) > n_clusters:
+        costs, partners = _cheapest_partners(centers, weights)
+        is_free, is_kept = np.ones((2, len(centers)), bool)
+        n_left = len(centers) - n_clusters
+        for cluster in np.argsort(costs, kind="stable")[: 3 * n_left]:
+            pair = [partners[cluster], cluster]
+            if n_left and is_free[pair].all():
+                if total := weights[pair].sum():
+                    centers[pair[0]] += (
+                        weights[cluster] / total * (centers[cluster] - centers[pair[0]])
+                    )
+                weights[pair[0]], is_free[pair], is_kept[cluster] = total, False, False
+                n_left -= 1
+        centers, weights = centers[is_kept], weights[is_kept]
+    return centers
+
+
+def _cheapest_partners(centers: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    costs, partners = np.empty(len(centers)), np.empty(len(centers), np.int64)
+    step = max(1, _BLOCK_DISTANCES // len(centers))
+    for start in range(0, len(centers), step):
+        block = slice(start, start + step)
+        own = weights[block, None]
+        table = center_distances(centers[block], centers) ** 2
+        table *= own * weights / np.maximum(own + weights, np.finfo(float).tiny)
+        np.fill_diagonal(table[:, start:], np.inf)
+        costs[block], partners[block] = table.min(axis=1), table.argmin(axis=1)
+    return costs, partners

@@ -1,0 +1,285 @@
+"""Exact labels from tiles of 8-bit dot products.
+
+A batch of rows meets one group of centres at a time. The rows whose bound on that group fails are
+listed and go through the tiles eight at a time, so a distance saved is time saved. A centre that
+may be within a row's upper bound becomes its contender, and only a row that ends with several
+contenders is read in full.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime import simd
+from ...runtime.arithmetic import aligned, prefetch_row, squared_distance
+from ...runtime.jit import bundle, inline, kernel, subroutine
+from ...runtime.simd import LANES, at, load, splat, store
+from ...runtime.tiles import BYTE_PANEL, TILE_ROWS, add_byte_products, byte_tile
+from ...tree.view import Points, point_row
+from ..assignment import beats
+from .byte_sketch import (
+    UP,
+    ByteSketch,
+    Panels,
+    exact_lower,
+    exact_upper,
+    lower_bounds,
+    screened,
+    upper_bound,
+    value_within,
+)
+from .dated_bounds import BATCH, NO_CENTER, DatedBounds, as_of_today, dated, include, renewed
+
+_MAX_CONTENDERS = 16  # a full list is settled, which leaves one
+_INFINITY = np.float32(np.inf)
+_SET_LANES = np.array(
+    [sorted(range(LANES), key=lambda lane: not bits >> lane & 1) for bits in range(2**LANES)],
+    np.int32,
+)
+
+
+@bundle
+class Batch(NamedTuple):
+    """The rows in hand. Arrays have one entry for each place unless a comment says otherwise."""
+
+    step: np.ndarray
+    norm: np.ndarray
+    error: np.ndarray
+    upper: np.ndarray  # minus infinity for a row that is in no doubt
+    reach: np.ndarray  # the largest value of a contender
+    least: np.ndarray  # the lowest bound at first, then the lowest value in the group in hand
+    n_contenders: np.ndarray
+    slots: np.ndarray  # (BATCH, _MAX_CONTENDERS); the row's own centre is the first
+    values: np.ndarray  # the same shape
+    listed: np.ndarray  # places, with room to fill a last tile
+    set_lanes: np.ndarray  # for each mask of lanes, the numbers of those that are set
+    dots: np.ndarray  # one tile
+    line: np.ndarray  # one row's values in a panel
+    squared: np.ndarray  # one row's exact distances to its contenders
+
+
+def new_batch() -> Batch:
+    step, norm, error, upper, reach, least = aligned((6, BATCH + LANES), np.float32)
+    return Batch(
+        *(step, norm, error, upper, reach, least),
+        n_contenders=np.zeros(BATCH, np.int32),
+        slots=aligned((BATCH, _MAX_CONTENDERS), np.int32),
+        values=aligned((BATCH, _MAX_CONTENDERS), np.float32),
+        listed=np.zeros(BATCH + TILE_ROWS, np.int32),
+        set_lanes=_SET_LANES,
+        dots=aligned((TILE_ROWS, BYTE_PANEL), np.int32),
+        line=aligned((BYTE_PANEL,), np.float32),
+        squared=np.empty(_MAX_CONTENDERS),
+    )
+
+
+@bundle
+class Scan(NamedTuple):
+    """Some rows, and all that labelling them needs."""
+
+    points: Points
+    sketch: ByteSketch
+    bounds: DatedBounds
+    labels: np.ndarray  # int32: the old ones, negative if there are none, and then the new
+    centers: np.ndarray
+    panels: Panels
+    batch: Batch
+
+
+@inline
+def _add_contender(panels: Panels, batch: Batch, place: int, slot: int, value: np.float32) -> None:
+    row, count = np.uint64(place), np.uint64(at(batch.n_contenders, place))
+    batch.slots[row, count], batch.values[row, count] = slot, value
+    batch.n_contenders[row] += 1
+    upper = upper_bound(panels, slot, value, batch.norm[row], batch.error[row])
+    batch.upper[row] = simd.minimum(upper, batch.upper[row])
+    batch.reach[row] = value_within(panels, batch.upper[row], batch.error[row])
+
+
+@inline
+def _own_value(panels: Panels, sketch: ByteSketch, row: int, center: int) -> np.float32:
+    width, slot = sketch.codes.shape[1], at(panels.slot_of_center, center)
+    sums = splat(np.int32(0))
+    for first in range(0, width, 4 * LANES):
+        unsigned = simd.load_bytes(sketch.codes, row * width + first)
+        signed = simd.load_bytes(panels.sketch.codes, center * width + first)
+        sums = add_byte_products(sums, unsigned, signed)
+    dot = np.int32(simd.total(sums) + panels.lines[slot // BYTE_PANEL, 0, slot % BYTE_PANEL])
+    product = np.float32(dot) * at(panels.factor, slot) * at(sketch.step, row)
+    return product + at(panels.constant, slot) + at(sketch.norm, row)
+
+
+@inline
+def _measure_own(scan: Scan, first: int, place: int) -> None:
+    batch, sketch, panels = scan.batch, scan.sketch, scan.panels
+    here, row, label = np.uint64(place), first + place, at(scan.labels, first + place)
+    batch.step[here], batch.norm[here] = at(sketch.step, row), at(sketch.norm, row)
+    batch.error[here], batch.upper[here] = at(sketch.error, row), at(scan.bounds.upper, row)
+    batch.reach[here] = value_within(panels, _INFINITY, _INFINITY)
+    if label >= 0:
+        value = _own_value(panels, sketch, row, label)
+        _add_contender(panels, batch, place, at(panels.slot_of_center, label), value)
+
+
+@subroutine
+def _take_in_hand(scan: Scan, first: int, count: int) -> int:
+    """Bring the bounds up to date, and measure the own centre where they fail. Counts those."""
+    batch, bounds, sketch, n_groups = scan.batch, scan.bounds, scan.sketch, len(scan.bounds.drift)
+    for place in range(0, BATCH, LANES):
+        store(batch.least, place, splat(_INFINITY))
+        store(batch.upper, place, splat(-_INFINITY))
+    for group in range(n_groups):
+        for place in range(0, count, LANES):
+            lower = renewed(bounds, first * n_groups + group * BATCH + place, group)
+            store(batch.least, place, simd.minimum(lower, load(batch.least, place)))
+    n_doubtful = 0
+    for place in range(count):
+        label, upper = at(scan.labels, first + place), _INFINITY
+        if label >= 0:
+            step = at(bounds.steps, label)
+            upper = (at(bounds.upper, first + place) + step) * (UP if step else np.float32(1))
+        bounds.upper[np.uint64(first + place)] = upper
+        batch.n_contenders[np.uint64(place)] = 0
+        batch.listed[np.uint64(n_doubtful)] = place
+        n_doubtful += not upper < at(batch.least, place)
+    for i in range(n_doubtful):
+        prefetch_row(sketch.codes, first + at(batch.listed, min(i + 8, n_doubtful - 1)))
+        _measure_own(scan, first, at(batch.listed, i))
+    return n_doubtful
+
+
+@subroutine
+def _settle(scan: Scan, first: int, place: int) -> None:
+    """Leave a row only its nearest contender. The others go back into their groups' bounds."""
+    batch, panels, count = scan.batch, scan.panels, at(scan.batch.n_contenders, place)
+    slots, values, reach = batch.slots[place], batch.values[place], at(batch.reach, place)
+    winner = n_finalists = 0
+    for i in range(count):
+        n_finalists += at(values, i) <= reach
+        winner = i if at(values, i) <= reach else winner
+    if n_finalists > 1:
+        row, best, best_squared = point_row(scan.points, first + place), len(scan.centers), np.inf
+        for i in range(count):
+            if at(values, i) <= reach:
+                center = at(panels.center_in_slot, at(slots, i))
+                squared = squared_distance(scan.points.values, row, scan.centers, center)
+                batch.squared[i] = squared
+                if beats(squared, center, best_squared, best):
+                    winner, best, best_squared = i, center, squared
+        batch.upper[place] = exact_upper(panels.encoding, best_squared)
+        batch.reach[place] = value_within(panels, batch.upper[place], batch.error[place])
+    for i in range(count):
+        if i == winner:
+            continue
+        if at(values, i) <= reach:
+            lower = exact_lower(panels.encoding, at(batch.squared, i))
+        else:
+            errors = splat(at(batch.error, place))
+            lower = simd.lane(lower_bounds(panels, splat(at(values, i)), errors), 0)
+        group = at(slots, i) // BYTE_PANEL // scan.bounds.panels_per_group
+        include(scan.bounds, first // BATCH, group, place, lower)
+    slots[0], values[0], batch.n_contenders[place] = slots[winner], values[winner], 1
+
+
+@inline
+def _collect(scan: Scan, first: int, place: int, panel: int, lowest: np.float32) -> np.float32:
+    """Take the contenders out of ``batch.line``, nearest first. Returns the lowest value left."""
+    batch, line, norm = scan.batch, scan.batch.line, at(scan.batch.norm, place)
+    while lowest + norm <= at(batch.reach, place):
+        equal = 0
+        for column in range(0, BYTE_PANEL, LANES):
+            equal |= simd.bits(load(line, column) == splat(lowest)) << column
+        slot = panel * BYTE_PANEL + simd.lowest_bit(equal)
+        count = at(batch.n_contenders, place)
+        if count == 0 or slot != at(batch.slots, place * _MAX_CONTENDERS):
+            if count == _MAX_CONTENDERS:
+                _settle(scan, first, place)
+            _add_contender(scan.panels, batch, place, slot, lowest + norm)
+        smallest, numbers = splat(_INFINITY), load(batch.set_lanes, 0)
+        for column in range(0, BYTE_PANEL, LANES):
+            taken = numbers == splat(np.int32(simd.lowest_bit(equal) - column))
+            values = simd.select(taken, splat(_INFINITY), load(line, column))
+            store(line, column, values)
+            smallest = simd.minimum(values, smallest)
+        lowest = simd.least(smallest)
+    return lowest
+
+
+@inline
+def _search_panel(scan: Scan, first: int, n_listed: int, panel: int) -> None:
+    batch, panels = scan.batch, scan.panels
+    for top in range(0, n_listed, TILE_ROWS):
+        byte_tile(scan.sketch.codes, first, batch.listed, top, panels.lines, panel, batch.dots)
+        for row in range(min(TILE_ROWS, n_listed - top)):
+            place, slot, dot = at(batch.listed, top + row), panel * BYTE_PANEL, row * BYTE_PANEL
+            step = at(batch.step, place)
+            a = screened(panels, slot, batch.dots, dot, step)
+            b = screened(panels, slot + LANES, batch.dots, dot + LANES, step)
+            c = screened(panels, slot + 2 * LANES, batch.dots, dot + 2 * LANES, step)
+            d = screened(panels, slot + 3 * LANES, batch.dots, dot + 3 * LANES, step)
+            lowest = simd.least(simd.minimum(simd.minimum(a, b), simd.minimum(c, d)))
+            if lowest + at(batch.norm, place) <= at(batch.reach, place):
+                store(batch.line, 0, a)
+                store(batch.line, LANES, b)
+                store(batch.line, 2 * LANES, c)
+                store(batch.line, 3 * LANES, d)
+                lowest = _collect(scan, first, place, panel, lowest)
+            batch.least[np.uint64(place)] = simd.minimum(lowest, at(batch.least, place))
+
+
+@subroutine
+def _search_group(scan: Scan, first: int, count: int, group: int) -> int:
+    """Renew the bounds on one group that fail. Returns the number of distances."""
+    batch, bounds, panels = scan.batch, scan.bounds, scan.panels
+    position, n_listed = first * len(bounds.drift) + group * BATCH, 0
+    for place in range(0, count, LANES):
+        stored = load(bounds.lower, position + place)
+        fails = as_of_today(bounds, group, stored) <= load(batch.upper, place)
+        emptied = dated(bounds, splat(NO_CENTER))
+        store(bounds.lower, position + place, simd.select(fails, emptied, stored))
+        store(batch.least, place, simd.select(fails, splat(_INFINITY), splat(-_INFINITY)))
+        places = load(batch.set_lanes, simd.bits(fails) * LANES) + splat(np.int32(place))
+        store(batch.listed, n_listed, places)
+        n_listed += simd.count_bits(simd.bits(fails))
+    if n_listed == 0:
+        return 0
+    store(batch.listed, n_listed, splat(at(batch.listed, 0)))
+    first_panel = group * bounds.panels_per_group
+    stop_panel = min(first_panel + bounds.panels_per_group, len(panels.lines))
+    for panel in range(first_panel, stop_panel):
+        _search_panel(scan, first, n_listed, panel)
+    for place in range(0, count, LANES):
+        stored, values = load(bounds.lower, position + place), load(batch.least, place)
+        lower = lower_bounds(panels, values + load(batch.norm, place), load(batch.error, place))
+        merged = simd.minimum(dated(bounds, lower), stored)  # both are of today
+        store(
+            bounds.lower, position + place, simd.select(splat(-_INFINITY) < values, merged, stored)
+        )
+    return n_listed * (min(stop_panel * BYTE_PANEL, len(scan.centers)) - first_panel * BYTE_PANEL)
+
+
+@kernel
+def label_rows(scan: Scan) -> int:
+    """Update the labels and the bounds. Returns the number of distances."""
+    batch, n_distances = scan.batch, 0
+    for first in range(0, len(scan.labels), BATCH):
+        count = min(BATCH, len(scan.labels) - first)
+        n_doubtful = _take_in_hand(scan, first, count)
+        if n_doubtful == 0:
+            continue
+        n_distances += n_doubtful
+        for group in range(len(scan.bounds.drift)):
+            n_distances += _search_group(scan, first, count, group)
+        n_contested = 0
+        for place in range(count):
+            batch.listed[np.uint64(n_contested)] = place
+            n_contested += at(batch.n_contenders, place) > 1
+        for i in range(n_contested):
+            prefetch_row(scan.points.values, first + at(batch.listed, min(i + 2, n_contested - 1)))
+            _settle(scan, first, at(batch.listed, i))
+        for place in range(count):
+            if at(batch.n_contenders, place):
+                slot = at(batch.slots, place * _MAX_CONTENDERS)
+                scan.labels[first + place] = at(scan.panels.center_in_slot, slot)
+                scan.bounds.upper[first + place] = at(batch.upper, place)
+    return n_distances

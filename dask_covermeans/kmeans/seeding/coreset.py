@@ -1,0 +1,190 @@
+"""k-means++ on a weighted summary of the rows, made in one pass.
+
+Seeds from a small even sample give a rough solution. A node of the tree that is tight by that
+solution's standard then counts as one item, its mean; elsewhere each row is an item. An item's
+importance is its weight times the sum of two squared distances: its own to the rough solution, and
+the average one. Priority sampling (Duffield, Lund and Thorup, 2007) keeps the items with the
+largest importance over a uniform draw, and raises their weights to undo the bias. So a few far rows
+are certain to be kept, with their true weight.
+
+Draws are a hash of an item's position and distances are exact, so the summary depends on neither
+the windows nor the processor.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...runtime.jit import kernel
+from ...runtime.memory import BASE_MEMORY
+from ...runtime.progress import progress_bar
+from ...tree.arrays import TreeArrays
+from ...tree.cover_tree import CoverTree, plain_tree
+from ...tree.view import as_floats
+from ..distances import squared_distances_to
+from ..nearest import Labeller
+from ..options import RunOptions
+from ..workspace import Workspace
+from .greedy import GreedySeeding
+
+# Seeding takes time in proportion to the summary's values, and narrow rows gain most from more.
+_VALUES_PER_CLUSTER = 2**13
+_ROWS_PER_CLUSTER = (16, 256)  # the least and the most
+_SUMMARY_ROWS = (2**13, 2**18)  # the same in all, unless that leaves too few for each cluster
+_ROUGH_ROWS_PER_CLUSTER = 4
+_TIGHT = 1 / 4  # of the rough solution's typical distance, as a node's radius
+_ITEM = np.dtype(
+    [
+        ("position", np.int64),  # of its first point
+        ("node", np.int64),  # -1 for a single row
+        *((name, np.float64) for name in ("weight", "importance", "priority")),
+    ]
+)
+
+
+def summary_size(n_clusters: int, n_features: int) -> int:
+    per_cluster = np.clip(_VALUES_PER_CLUSTER // n_features, *_ROWS_PER_CLUSTER)
+    n_rows = np.clip(n_clusters * per_cluster, *_SUMMARY_ROWS)
+    return int(max(n_rows, n_clusters * _ROWS_PER_CLUSTER[0]))
+
+
+def coreset_seeds(
+    workspace: Workspace, options: RunOptions, random: np.random.Generator
+) -> np.ndarray:
+    n_samples, n_features = workspace.tree.points.shape
+    size = summary_size(options.n_clusters, n_features)
+    if n_samples <= size:
+        return GreedySeeding(workspace, options.n_clusters, random).run(options.progress)
+    rough, typical = _rough_solution(workspace, options, random)
+    with progress_bar("Summarising", n_samples, options.progress) as bar, workspace.reporting(bar):
+        items = _most_important(workspace, rough, typical, size, random)
+    return _seed_items(workspace, items, options, random)[0]
+
+
+def _rough_solution(
+    workspace: Workspace, options: RunOptions, random: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    """Centres, and the root mean square of the sample's distances to them."""
+    tree, n_rows = workspace.tree, _ROUGH_ROWS_PER_CLUSTER * options.n_clusters
+    items = np.zeros(max(n_rows, _SUMMARY_ROWS[0] // 4), _ITEM)
+    edges = np.arange(len(items) + 1) * len(tree.points) // len(items)
+    items["position"], items["node"] = random.integers(edges[:-1], edges[1:]), -1
+    items["weight"] = workspace.take(tree.weights, items["position"]) if len(tree.weights) else 1.0
+    if not items["weight"].any():
+        return tree.sums[:1, 0, :-1] / tree.sums[0, 0, -1], 0.0
+    return _seed_items(workspace, items, options, random)
+
+
+def _seed_items(
+    workspace: Workspace, items: np.ndarray, options: RunOptions, random: np.random.Generator
+) -> tuple[np.ndarray, float]:
+    rows = workspace.allocate((len(items), workspace.tree.points.shape[1]), workspace.float_dtype)
+    for start, stop in workspace.windows(len(items), 8 * rows[0].nbytes):
+        rows[start:stop] = _rows_of(workspace, items[start:stop])
+    limit = min(options.memory_limit, max(options.memory_limit // 2, 2 * BASE_MEMORY))
+    summary = CoverTree.build(
+        rows,
+        sample_weight=items["weight"].copy(),
+        memory_limit=limit,
+        scratch_dir=options.scratch_dir,
+    )
+    del rows
+    workspace.release()
+    inner = Workspace(plain_tree(summary).arrays, options)
+    seeding = GreedySeeding(inner, options.n_clusters, random)
+    seeds = seeding.run(options.progress)
+    return seeds, math.sqrt(max(seeding.potential, 0.0) / items["weight"].sum())
+
+
+def _rows_of(workspace: Workspace, items: np.ndarray) -> np.ndarray:
+    tree, is_node = workspace.tree, items["node"] >= 0
+    rows = as_floats(workspace.take(tree.points, items["position"][~is_node]))
+    if not is_node.any():
+        return rows
+    both = np.empty((len(items), rows.shape[1]), rows.dtype)
+    sums = workspace.take(tree.sums, items["node"][is_node])[:, 0]
+    both[~is_node], both[is_node] = rows, sums[:, :-1] / sums[:, -1:]
+    return both
+
+
+def _most_important(
+    workspace: Workspace, rough: np.ndarray, typical: float, size: int, random: np.random.Generator
+) -> np.ndarray:
+    """At most ``size`` items in tree order, with weights whose sums are unbiased."""
+    tree, labeller, key = workspace.tree, Labeller(rough), random.integers(2**63, dtype=np.uint64)
+    total_weight = tree.sums[0, 0, -1]
+    variance = tree.scatter[0] / total_weight or 1.0  # a unit that keeps priorities finite
+    average = max(typical**2 / variance, 2.0**-200)
+    kept, threshold = [np.empty(0, _ITEM)], 0.0
+    for items, rows in _items(workspace, _TIGHT * typical):
+        squared = squared_distances_to(rows, rough, labeller(rows)) / variance
+        items["importance"] = items["weight"] / total_weight * (squared + average)
+        items["priority"] = items["importance"] / _uniform(items["position"], key)
+        kept.append(items[items["priority"] > threshold])
+        if sum(map(len, kept)) > 1.25 * size:
+            kept[:], threshold = _highest(np.concatenate(kept), size, threshold)
+    (items,), threshold = _highest(np.concatenate(kept), size, threshold)
+    items["weight"] *= np.maximum(threshold / items["importance"], 1.0)
+    return items
+
+
+def _highest(items: np.ndarray, size: int, threshold: float) -> tuple[list[np.ndarray], float]:
+    """The items of highest priority, and the highest priority of any left out so far."""
+    if len(items) > size:
+        threshold = np.partition(items["priority"], -size - 1)[-size - 1]
+    return [items[items["priority"] > threshold]], threshold
+
+
+def _items(workspace: Workspace, tight_radius: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Items of some weight in tree order, a window at a time, with their rows."""
+    tree, cursor = workspace.tree, np.zeros(1, np.int64)
+    for first, stop in workspace.node_windows(cursor):
+        nodes = np.empty(stop - first, np.int64)
+        nodes = nodes[: _cut(tree.end, tree.radius, tight_radius, cursor, stop, nodes)]
+        for part in np.array_split(nodes, 8):  # an item and its row outweigh a point
+            items = _items_of(tree, part, tight_radius)
+            yield items, _rows_of(workspace, items)
+
+
+def _items_of(tree: TreeArrays, nodes: np.ndarray, tight_radius: float) -> np.ndarray:
+    is_tight = tree.radius[nodes] <= tight_radius
+    counts = np.where(is_tight, 1, tree.stop[nodes] - tree.start[nodes])
+    items = np.empty(counts.sum(), _ITEM)
+    firsts = counts.cumsum() - counts
+    items["position"] = np.arange(len(items)) + np.repeat(tree.start[nodes] - firsts, counts)
+    items["node"], items["weight"] = -1, 1.0
+    if len(tree.weights):
+        items["weight"] = tree.weights[items["position"]]
+    items["node"][firsts[is_tight]] = nodes[is_tight]
+    items["weight"][firsts[is_tight]] = tree.sums[nodes[is_tight], 0, -1]
+    return items[items["weight"] > 0]
+
+
+def _uniform(positions: np.ndarray, key: np.uint64) -> np.ndarray:
+    """A draw from (0, 1] for each position, by SplitMix64's mixing function."""
+    state = positions.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + key
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state = (state ^ state >> np.uint64(shift)) * np.uint64(factor)
+    return ((state >> np.uint64(11)) + np.uint64(1)) * 2.0**-53
+
+
+@kernel
+def _cut(
+    end: np.ndarray,
+    radius: np.ndarray,
+    tight_radius: float,
+    cursor: np.ndarray,
+    stop: int,
+    nodes: np.ndarray,
+) -> int:
+    """List the topmost tight nodes and the leaves outside them, up to node ``stop``."""
+    node, count = cursor[0], 0
+    while node < stop:
+        if radius[node] <= tight_radius or end[node] == node + 1:
+            nodes[count] = node
+            node, count = end[node], count + 1
+        else:
+            node += 1
+    cursor[0] = node
+    return count

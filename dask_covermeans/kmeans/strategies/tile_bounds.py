@@ -1,0 +1,117 @@
+"""Yinyang's bounds on groups that are whole panels of an 8-bit tile. For wide rows.
+
+Invariant: a row is within its upper bound of its own centre, and no other centre of a group was
+nearer than the group's bound in the iteration whose date that carries.
+"""
+
+import numpy as np
+
+from ...runtime.arithmetic import squared_distance
+from ...runtime.jit import kernel
+from ...runtime.tiles import BYTE_PANEL
+from ...tree.view import points_of
+from .. import costs
+from ..assignment import DISTANCES, Assignment, adopt_labels
+from ..screening.byte_scan import Scan, label_rows, new_batch
+from ..screening.byte_sketch import (
+    Panels,
+    byte_encoding,
+    empty_panels,
+    empty_sketch,
+    encode,
+    exact_upper,
+    place_centers,
+    sketch_row_bytes,
+)
+from ..screening.dated_bounds import BATCH, MOST_DRIFT, N_DATES, DatedBounds, unknown_bounds
+from ..screening.survey import Survey
+from ..workspace import Workspace
+from .neighbours import neighbourly_order
+
+_ROWS_ENCODED_AT_ONCE = 4 * BATCH  # they are still in the cache when a close call needs them
+
+
+class TileBounds:
+    """The sketch of the rows is kept if memory allows. Otherwise every iteration makes it anew,
+    which costs less than reading both it and the points from disk."""
+
+    def __init__(
+        self, workspace: Workspace, state: Assignment, survey: Survey, centers: np.ndarray
+    ) -> None:
+        self._workspace, self._state = workspace, state
+        n_samples, (n_clusters, n_features) = len(state.labels), centers.shape
+        self._history = workspace.allocate((N_DATES, n_clusters, n_features), np.float64)
+        self._drift = np.zeros((n_clusters, N_DATES), np.float32)
+        n_panels = -(-n_clusters // BYTE_PANEL)
+        room = max(workspace.free_bytes // (n_samples + BATCH), costs.MODEST_BOUNDS)
+        panels_per_group = -(-n_panels // (room // 4 - 1))
+        n_groups = -(-n_panels // panels_per_group)
+        self._bounds = unknown_bounds(
+            n_samples, n_clusters, n_groups, panels_per_group, workspace.allocate
+        )
+        self._row_bytes = 4 * n_groups + sketch_row_bytes(n_features)
+        self._keeps_sketch = n_samples * sketch_row_bytes(n_features) <= workspace.free_bytes
+        n_kept = n_samples if self._keeps_sketch else _ROWS_ENCODED_AT_ONCE
+        self._sketch = empty_sketch(n_kept, n_features, workspace.allocate)
+        order = neighbourly_order(centers, BYTE_PANEL)
+        self._panels = empty_panels(byte_encoding(survey), order, n_features, BYTE_PANEL)
+        self._batch = new_batch()
+        self._n_calls = 0
+
+    def assign(self, centers: np.ndarray, movement: np.ndarray) -> None:
+        place_centers(self._panels, centers)
+        bounds = self._bounds._replace(today=self._n_calls % N_DATES)
+        if self._n_calls:
+            n_dates = min(self._n_calls + 1, N_DATES)
+            history = self._history[:n_dates]
+            _measure_drift(bounds, self._panels, centers, movement, history, self._drift)
+        self._history[bounds.today] = centers
+        # Turning round at the end of the rows finds the last ones still in the file cache.
+        backward = self._n_calls % 2 == 1
+        for start, stop in self._workspace.point_windows(
+            self._row_bytes, len(centers) // 8, multiple=BATCH, backward=backward
+        ):
+            step = stop - start if self._keeps_sketch else _ROWS_ENCODED_AT_ONCE
+            for first in range(start, stop, step):
+                self._assign_rows(centers, bounds, first, min(first + step, stop))
+        self._n_calls += 1
+
+    def _assign_rows(self, centers: np.ndarray, bounds: DatedBounds, start: int, stop: int) -> None:
+        workspace, state = self._workspace, self._state
+        points = points_of(workspace.tree.points[start:stop])
+        first = start if self._keeps_sketch else 0
+        sketch = self._sketch.rows(first, first + stop - start)
+        if not (self._keeps_sketch and self._n_calls):
+            encode(self._panels.encoding, points, sketch)
+        labels = state.labels[start:stop].copy()
+        state.counters[DISTANCES] += label_rows(
+            Scan(
+                points, sketch, bounds.rows(start, stop), labels, centers, self._panels, self._batch
+            )
+        )
+        adopt_labels(workspace.view, state, start, labels)
+
+
+@kernel
+def _measure_drift(
+    bounds: DatedBounds,
+    panels: Panels,
+    centers: np.ndarray,
+    movement: np.ndarray,
+    history: np.ndarray,
+    drift: np.ndarray,
+) -> None:
+    """How far each centre, and the farthest of each group, is from its place at every date."""
+    for group in range(len(bounds.drift)):
+        for date in range(N_DATES):
+            bounds.drift[group, date] = 0.0
+    for center in range(len(centers)):
+        step, group = movement[center], panels.slot_of_center[center] // BYTE_PANEL
+        bounds.steps[center] = exact_upper(panels.encoding, step * step) if step else 0.0
+        drift[center, bounds.today] = 0.0
+        for date in range(len(history)):
+            if step and date != bounds.today:
+                squared = squared_distance(centers, center, history[date], center)
+                drift[center, date] = min(exact_upper(panels.encoding, squared), MOST_DRIFT)
+            farthest = bounds.drift[group // bounds.panels_per_group]
+            farthest[date] = max(farthest[date], drift[center, date])

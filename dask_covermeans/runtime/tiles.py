@@ -1,0 +1,122 @@
+"""Dot products of eight rows with a panel of centres, with every running sum in a register.
+
+A panel holds ``width`` centres side by side, one step of their features after another. A step is
+one float64, or four bytes. Each step of a row is repeated across a vector and meets all of them,
+so the rows can lie anywhere: a list of them costs no more than a range.
+"""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from .instruction_sets import instruction_set
+from .simd import LANES, call_llvm, element_address, intrinsic, repeat
+
+TILE_ROWS = 8
+_index = cgutils.intp_t
+
+
+def _add_byte_products(builder: ir.IRBuilder, total: ir.Value, *factors: ir.Value) -> ir.Value:
+    return instruction_set().add_products(builder, total, *factors)
+
+
+def _add_float_products(builder: ir.IRBuilder, total: ir.Value, *factors: ir.Value) -> ir.Value:
+    return call_llvm(builder, f"llvm.fmuladd.v{total.type.count}f64", total.type, [*factors, total])
+
+
+def _tile(width: int, step_bytes: int, add: Callable[..., ir.Value]) -> Callable[..., None]:
+    """An intrinsic that fills ``out``, of shape (TILE_ROWS, width).
+
+    It takes ``rows[first + chosen[place : place + TILE_ROWS]]``, in steps, and ``panels[panel]``,
+    of shape (1 + n_steps, width). The sums start from the panel's first line.
+    """
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
+        def shape(argument: int) -> list[ir.Value]:
+            array = context.make_array(signature.args[argument])
+            return cgutils.unpack_tuple(builder, array(context, builder, arguments[argument]).shape)
+
+        def address(argument: int, position: ir.Value, span: ir.Value) -> ir.Value:
+            kind, array = signature.args[argument], arguments[argument]
+            return element_address(context, builder, kind, array, position, span)
+
+        _, first, _, place, _, panel, _ = arguments
+        row_length, n_lines = shape(0)[1], shape(4)[1]
+        chosen, rows = address(2, place, _index(TILE_ROWS)), []
+        for row in range(TILE_ROWS):
+            number = builder.sext(builder.load(builder.gep(chosen, [_index(row)])), _index)
+            rows.append(address(0, builder.mul(builder.add(first, number), row_length), row_length))
+        size = builder.mul(n_lines, _index(width))
+        lines = address(4, builder.mul(panel, size), size)
+        out = address(6, _index(0), _index(TILE_ROWS * width))
+        step = context.get_value_type(signature.args[6].dtype)
+        lanes = min(instruction_set().vector_bytes // step_bytes, width)
+        _emit_sums(builder, rows, lines, n_lines, out, ir.VectorType(step, lanes), width, add)
+        return context.get_dummy_value()
+
+    @intrinsic
+    def tile(
+        _: Any, rows: Any, first: Any, chosen: Any, place: Any, panels: Any, panel: Any, out: Any
+    ) -> Any:
+        return types.none(rows, types.intp, chosen, types.intp, panels, types.intp, out), generate
+
+    return tile
+
+
+def _emit_sums(
+    builder: ir.IRBuilder,
+    rows: list[ir.Value],
+    lines: ir.Value,
+    n_lines: ir.Value,
+    out: ir.Value,
+    vector: ir.VectorType,
+    width: int,
+    add: Callable[..., ir.Value],
+) -> None:
+    """One loop over the steps for each part of the tile that the registers hold."""
+
+    def vector_at(base: ir.Value, position: int) -> ir.Value:
+        return builder.bitcast(builder.gep(base, [_index(position)]), vector.as_pointer())
+
+    # With two vectors of centres, a step of n rows makes 2n products from n + 2 loads.
+    part_width = min(2 * vector.count, width)
+    part_rows = min(instruction_set().n_accumulators * vector.count // part_width, TILE_ROWS)
+    for left, top in product(range(0, width, part_width), range(0, TILE_ROWS, part_rows)):
+        columns, part = range(left, left + part_width, vector.count), range(top, top + part_rows)
+        sums = {
+            (row, column): cgutils.alloca_once(builder, vector)
+            for row, column in product(part, columns)
+        }
+        for (_, column), total in sums.items():
+            builder.store(builder.load(vector_at(lines, column), align=1), total)
+        with cgutils.for_range(builder, builder.sub(n_lines, _index(1))) as loop:
+            line = builder.gep(lines, [builder.mul(loop.index, _index(width))])
+            centers = {c: builder.load(vector_at(line, width + c), align=1) for c in columns}
+            for row in part:
+                steps = builder.bitcast(rows[row], vector.element.as_pointer())
+                step = repeat(builder, builder.load(builder.gep(steps, [loop.index])), vector.count)
+                for column in columns:
+                    total = sums[row, column]
+                    builder.store(add(builder, builder.load(total), step, centers[column]), total)
+        for (row, column), total in sums.items():
+            builder.store(builder.load(total), vector_at(out, row * width + column), align=1)
+
+
+BYTE_PANEL, FLOAT_PANEL = 4 * LANES, 2 * LANES  # two vectors of AVX-512
+byte_tile = _tile(BYTE_PANEL, 4, _add_byte_products)
+narrow_byte_tile = _tile(LANES, 4, _add_byte_products)
+float_tile = _tile(FLOAT_PANEL, 8, _add_float_products)
+
+
+@intrinsic
+def add_byte_products(_: Any, total: Any, unsigned: Any, signed: Any) -> Any:
+    """One step of a byte tile, on three vectors of int32."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> Any:
+        return _add_byte_products(builder, *arguments)
+
+    return total(total, unsigned, signed), generate
