@@ -9,7 +9,7 @@ import numba
 from numba.core import event
 from numba.extending import models, register_model, typeof_impl
 
-from .kernel_cache import KernelCache
+from .kernel_cache import keep_on_disk
 
 # Kernels never allocate. That spares them numba's reference counting on every array they pass
 # on, and leaves all memory with the drivers, which answer for the limit.
@@ -51,7 +51,7 @@ def _helper(function: Callable[..., Any], *, inlined: bool, reads_only: bool) ->
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point, and keep it on disk."""
     dispatcher = _compile(function)
-    dispatcher._cache = KernelCache(function)
+    keep_on_disk(dispatcher)
     return dispatcher
 
 

@@ -10,10 +10,11 @@ import hashlib
 import os
 import pickle
 import re
+import stat
 import sys
 import uuid
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +22,29 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize, sigutils
+from numba.core.compiler_lock import global_compiler_lock
+
+MAX_FOLDER_BYTES = 2**28  # beyond it, the entries longest unused go
+PATIENCE_SECONDS = 120  # with a process that compiles the same kernel, and may be suspended
 
 _PACKAGE = Path(__file__).parent.parent
-_RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\w+)?", re.MULTILINE)
+_RELATIVE_IMPORT = re.compile(r"^from (\.+)([\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _COMPILED = re.compile(rb"jit import|import numba|from numba")
+_OUR_FILE = re.compile(r"(\w+-)?[0-9a-f]{32}\.(kernel|partial|lock)")
 _CHECKSUM_BYTES = 32
+
+
+def keep_on_disk(dispatcher: Any) -> None:
+    """Have a numba function use this cache, and compile once for all processes that share it."""
+    entries = dispatcher._cache = KernelCache(dispatcher.py_func)
+    load_or_compile = dispatcher.compile
+
+    def in_turn(signature: Any) -> Any:
+        # numba's lock comes first, or two threads could each hold the lock that the other awaits.
+        with global_compiler_lock, entries.turn(signature, dispatcher.targetctx.codegen()):
+            return load_or_compile(signature)
+
+    dispatcher.compile = in_turn
 
 
 class KernelCache(caching.NullCache):
@@ -33,39 +52,44 @@ class KernelCache(caching.NullCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
+        # Now, while the files are those that were imported: an upgrade may replace them later.
+        self._source = _source_digest(Path(function.__code__.co_filename))
+
+    def turn(self, signature: Any, codegen: Any) -> contextlib.AbstractContextManager[None]:
+        name = self._entry_name(signature, codegen)
+        if _read(name) is None and (folder := writable_folder()):
+            from .locks import taking_turns
+
+            return taking_turns((folder / name).with_suffix(".lock"), PATIENCE_SECONDS)
+        return contextlib.nullcontext()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        name = self._entry_name(signature, context.codegen())
-        for folder in cache_folders():
-            with contextlib.suppress(OSError):
-                entry = (folder / name).read_bytes()
-                payload = entry[_CHECKSUM_BYTES:]
-                if entry[:_CHECKSUM_BYTES] == _checksum(name, payload):
-                    return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
-        return None
+        payload = _read(self._entry_name(signature, context.codegen()))
+        return payload and compiler.CompileResult._rebuild(context, *pickle.loads(payload))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        if compiled.library.has_dynamic_globals:  # addresses that hold in this process only
+        folder = writable_folder()
+        if folder is None or compiled.library.has_dynamic_globals:  # addresses of this process
             return
         name = self._entry_name(signature, compiled.codegen)
         payload = serialize.dumps(compiled._reduce())
-        for folder in cache_folders():
-            draft = folder / f"{uuid.uuid4().hex}.partial"
-            try:
-                folder.mkdir(parents=True, exist_ok=True)
-                draft.write_bytes(_checksum(name, payload) + payload)
-                draft.replace(folder / name)
-                return
-            except OSError:
-                with contextlib.suppress(OSError):
-                    draft.unlink()
+        draft = folder / f"{uuid.uuid4().hex}.partial"
+        try:
+            _prune(folder)
+            with open(draft, "xb", opener=partial(os.open, mode=0o644)) as file:
+                file.write(_checksum(name, payload) + payload)
+            draft.replace(folder / name)
+        except OSError:
+            unsaved.add(name)
+            with contextlib.suppress(OSError):
+                draft.unlink()
 
     def _entry_name(self, signature: Any, codegen: Any) -> str:
         function = self._function
         key = (
-            function.__module__,
-            _source_digest(Path(function.__code__.co_filename)),
+            (function.__module__, function.__qualname__, self._source),
+            [cell.cell_contents for cell in function.__closure__ or ()],
             str(sigutils.normalize_signature(signature)[0]),
             codegen.magic_tuple(),  # the processor
             getattr(numba.config, "BOUNDSCHECK", None),
@@ -74,12 +98,70 @@ class KernelCache(caching.NullCache):
         return f"{function.__name__}-{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.kernel"
 
 
+unsaved: set[str] = set()  # the entries that this process compiled and failed to write
+
+
 def cache_folders() -> list[Path]:
-    """Where entries are looked for. They are saved in the first that takes them."""
-    if chosen := getattr(numba.config, "CACHE_DIR", None):
-        return [Path(chosen) / "dask-covermeans"]
+    """Where entries are looked for: the first choice, and the user's cache if that is closed."""
+    chosen = getattr(numba.config, "CACHE_DIR", None)
+    first = Path(chosen) / "dask-covermeans" if chosen else _PACKAGE / "__pycache__" / "kernels"
+    if _takes_entries(first):
+        return [first]
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return [_PACKAGE / "__pycache__", Path(home) / "dask-covermeans"]
+    return [first, Path(home) / "dask-covermeans"]
+
+
+def writable_folder() -> Path | None:
+    folder = cache_folders()[-1]
+    return folder if _takes_entries(folder) else None
+
+
+def _takes_entries(folder: Path) -> bool:
+    try:
+        folder.mkdir(mode=0o755, parents=True, exist_ok=True)
+        return _is_trusted(folder.stat()) and os.access(folder, os.W_OK)
+    except OSError:
+        return False
+
+
+def _is_trusted(status: os.stat_result) -> bool:
+    """Entries are code. Only those who could change this process's code anyway may supply them."""
+    if not hasattr(os, "geteuid"):
+        return True
+    # A group may share a folder, since what its members put there is theirs and so is not read.
+    open_to = stat.S_IWOTH if stat.S_ISDIR(status.st_mode) else stat.S_IWOTH | stat.S_IWGRP
+    owners = (0, os.geteuid(), _PACKAGE.stat().st_uid)
+    return status.st_uid in owners and not status.st_mode & open_to
+
+
+def _read(name: str) -> bytes | None:
+    for folder in cache_folders():
+        with contextlib.suppress(OSError):
+            if not _is_trusted(folder.stat()):
+                continue
+            with open(folder / name, "rb") as file:
+                entry = file.read() if _is_trusted(os.fstat(file.fileno())) else b""
+            payload = entry[_CHECKSUM_BYTES:]
+            if entry[:_CHECKSUM_BYTES] == _checksum(name, payload):
+                with contextlib.suppress(OSError):
+                    os.utime(folder / name)  # for _prune
+                return payload
+    return None
+
+
+def _prune(folder: Path) -> None:
+    files = []
+    for path in folder.iterdir():
+        if _OUR_FILE.fullmatch(path.name):
+            with contextlib.suppress(OSError):
+                status = path.stat()
+                files.append((status.st_mtime, status.st_size, path))
+    n_bytes = 0
+    for _, size, path in sorted(files, reverse=True):
+        n_bytes += size
+        if n_bytes > MAX_FOLDER_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 def _checksum(name: str, payload: bytes) -> bytes:
@@ -91,10 +173,11 @@ def _source_digest(module: Path) -> str:
     """A hash of a module with kernels, and of those that it imports, however indirectly."""
     source = module.read_bytes()
     digest = hashlib.sha256(source)
-    for dots, name, first_member in _RELATIVE_IMPORT.findall(source.decode()):
+    for dots, name, members in _RELATIVE_IMPORT.findall(source.decode()):
         base = module.parents[len(dots) - 1].joinpath(*filter(None, name.split(".")))
-        imported = base / f"{first_member}.py" if base.is_dir() else base.with_suffix(".py")
-        if imported.is_file():
-            text = imported.read_bytes()  # even without kernels, it may hold their constants
-            digest.update(_source_digest(imported).encode() if _COMPILED.search(text) else text)
+        places = [base / word for word in re.findall(r"\w+", members)] if base.is_dir() else [base]
+        for imported in (place.with_suffix(".py") for place in places):
+            if imported.is_file() and imported != Path(__file__):
+                text = imported.read_bytes()  # even without kernels, it may hold their constants
+                digest.update(_source_digest(imported).encode() if _COMPILED.search(text) else text)
     return digest.hexdigest()

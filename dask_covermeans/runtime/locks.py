@@ -1,0 +1,52 @@
+"""File locks, on filesystems that may have none.
+
+Only locks that the system frees when their process dies count as locks.
+"""
+
+import contextlib
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from filelock import BaseFileLock, FileLock, SoftFileLock
+
+
+def try_lock(path: Path, patience: float = 0) -> BaseFileLock | None:
+    """The lock, now held. None if it stays taken for ``patience`` seconds, or cannot be had."""
+    lock = FileLock(path, thread_local=False)
+    try:
+        lock.acquire(timeout=patience)
+    except (OSError, NotImplementedError):
+        return None
+    if isinstance(lock, SoftFileLock):  # filelock's stand-in, which would outlive a kill
+        lock.release()
+        return None
+    return lock
+
+
+def drop_lock(lock: BaseFileLock | None, path: Path) -> None:
+    if lock is not None:
+        lock.release()  # first, since Windows deletes no open file
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def locks_work(folder: Path) -> bool:
+    path = folder / f"covermeans-{uuid.uuid4().hex}.lock"
+    lock = try_lock(path)
+    drop_lock(lock, path)
+    return lock is not None
+
+
+@contextlib.contextmanager
+def taking_turns(path: Path, patience: float = -1) -> Iterator[None]:
+    """Wait for whoever does the same work, for ever by default. Without locks, do not wait.
+
+    This saves work and guards nothing: the block must be safe for two processes at once.
+    """
+    lock = try_lock(path, patience) if locks_work(path.parent) else None
+    try:
+        yield
+    finally:
+        if lock is not None:
+            drop_lock(lock, path)
