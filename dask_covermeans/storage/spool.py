@@ -1,15 +1,19 @@
 """Rows waiting on disk, in order, in small files that go as soon as they are read."""
 
-from collections import deque
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from ..runtime.jit import kernel
 from .shard import raw_bytes
 
 Columns = Sequence[np.ndarray]  # arrays of equal length that describe the same rows
+
+MAX_WRITE_BYTES = 2**19  # longer writes are no faster, and their buffers would leave the cache
+WHOLE_PAGES = 1024  # rows. A page that is written in two goes may reach the disk twice.
 
 
 @dataclass(slots=True)
@@ -17,6 +21,7 @@ class _Segment:
     number: int
     dtypes: tuple[np.dtype, ...]
     n_rows: int = 0
+    n_dropped: int = 0
 
 
 class Spool:
@@ -26,15 +31,23 @@ class Spool:
     """
 
     def __init__(self, prefix: Path, segment_rows: int):
-        self.prefix = prefix
         self.n_rows = 0
-        self._segment_rows = segment_rows
-        self._segments: deque[_Segment] = deque()
+        self._prefix = str(prefix)
+        self._segment_rows = _whole_pages(segment_rows)
+        self._segments: list[_Segment] = []
+        self._dtypes: tuple[np.dtype, ...] = ()
         self._row_shapes: list[tuple[int, ...]] = []
 
+    @property
+    def dtypes(self) -> tuple[np.dtype, ...]:
+        """For each column, the dtype that holds all that was ever appended to it."""
+        return self._dtypes
+
     def append(self, columns: Columns) -> None:
-        self._row_shapes = [column.shape[1:] for column in columns]
         dtypes = tuple(column.dtype for column in columns)
+        if dtypes != self._dtypes:
+            self._dtypes = tuple(map(np.promote_types, self._dtypes or dtypes, dtypes))
+            self._row_shapes = [column.shape[1:] for column in columns]
         done, n_rows = 0, len(columns[0])
         while done < n_rows:
             segment = self._segment_with_room(dtypes)
@@ -46,46 +59,55 @@ class Spool:
             done += count
         self.n_rows += n_rows
 
-    def dtypes(self) -> list[np.dtype]:
-        """For each column, the dtype that holds all of it."""
-        distinct = {segment.dtypes for segment in self._segments}
-        return [np.result_type(*column) for column in zip(*distinct, strict=True)]
-
     def take(self, positions: np.ndarray) -> np.ndarray:
         """The first column at a few positions."""
-        result = np.empty((len(positions), *self._row_shapes[0]), self.dtypes()[0])
-        segments = list(self._segments)
-        stops = np.cumsum([segment.n_rows for segment in segments])
-        for slot, position in enumerate(positions):
-            index = int(np.searchsorted(stops, position, side="right"))
-            first = int(position - stops[index]) + segments[index].n_rows
-            self._read(segments[index], 0, result[slot : slot + 1], first)
+        result = np.empty((len(positions), *self._row_shapes[0]), self._dtypes[0])
+        stops = np.cumsum([segment.n_rows - segment.n_dropped for segment in self._segments])
+        for slot, index in enumerate(np.searchsorted(stops, positions, side="right")):
+            segment = self._segments[index]
+            first = int(positions[slot] - stops[index]) + segment.n_rows
+            self._read(segment, 0, result[slot : slot + 1], first)
         return result
 
-    def load(self) -> Columns:
-        """Every row. The files stay."""
-        columns = self._empty(self.n_rows, self.dtypes())
-        start = 0
-        for segment in self._segments:
-            for index, column in enumerate(columns):
-                self._read(segment, index, column[start : start + segment.n_rows])
-            start += segment.n_rows
-        return columns
+    def load(self, n_rows: int) -> Columns:
+        """The first rows, which stay in the queue."""
+        return self._load_into(self._empty(n_rows))
 
-    def drain(self) -> Iterator[Columns]:
-        """Take out one segment at a time. Each overwrites the arrays of the one before."""
-        buffers = self._empty(min(self.n_rows, self._segment_rows), self.dtypes())
-        while self._segments:
+    def drop(self, n_rows: int) -> None:
+        """Take the first rows out of the queue."""
+        self.n_rows -= n_rows
+        while n_rows:
             segment = self._segments[0]
-            columns = [buffer[: segment.n_rows] for buffer in buffers]
-            for index, column in enumerate(columns):
-                self._read(segment, index, column)
-            self._drop_first()
+            count = min(n_rows, segment.n_rows - segment.n_dropped)
+            segment.n_dropped += count
+            n_rows -= count
+            if segment.n_dropped == segment.n_rows:
+                del self._segments[0]
+                for index in range(len(segment.dtypes)):
+                    os.unlink(self._file(segment, index))
+
+    def drain(self, n_rows: int) -> Iterator[Columns]:
+        """Take out the first rows, in blocks. Each overwrites the arrays of the one before."""
+        buffers = self._empty(min(n_rows, self._segment_rows))
+        for start in range(0, n_rows, self._segment_rows):
+            columns = self._load_into([buffer[: n_rows - start] for buffer in buffers])
+            self.drop(len(columns[0]))
+            self.read_ahead(2 * self._segment_rows)
             yield columns
 
-    def clear(self) -> None:
-        while self._segments:
-            self._drop_first()
+    def read_ahead(self, n_rows: int) -> None:
+        """Have the system fetch the first rows into its file cache, without waiting for them."""
+        for segment in self._segments:
+            if n_rows <= 0 or not hasattr(os, "posix_fadvise"):
+                return
+            n_rows -= segment.n_rows - segment.n_dropped
+            for index in range(len(segment.dtypes)):
+                with open(self._file(segment, index), "rb", buffering=0) as file:
+                    # Linux cuts each request down to the size of its own read-ahead window.
+                    for start in range(0, os.fstat(file.fileno()).st_size, MAX_WRITE_BYTES):
+                        os.posix_fadvise(
+                            file.fileno(), start, MAX_WRITE_BYTES, os.POSIX_FADV_WILLNEED
+                        )
 
     def _segment_with_room(self, dtypes: tuple[np.dtype, ...]) -> _Segment:
         last = self._segments[-1] if self._segments else None
@@ -93,20 +115,24 @@ class Spool:
             self._segments.append(_Segment(0 if last is None else last.number + 1, dtypes))
         return self._segments[-1]
 
-    def _drop_first(self) -> None:
-        segment = self._segments.popleft()
-        self.n_rows -= segment.n_rows
-        for index in range(len(segment.dtypes)):
-            self._file(segment, index).unlink()
+    def _file(self, segment: _Segment, column: int) -> str:
+        return f"{self._prefix}-{segment.number}-{column}"
 
-    def _file(self, segment: _Segment, column: int) -> Path:
-        return Path(f"{self.prefix}-{segment.number}-{column}")
-
-    def _empty(self, n_rows: int, dtypes: list[np.dtype]) -> Columns:
-        formats = zip(self._row_shapes, dtypes, strict=True)
+    def _empty(self, n_rows: int) -> Columns:
+        formats = zip(self._row_shapes, self._dtypes, strict=True)
         return [np.empty((n_rows, *row_shape), dtype) for row_shape, dtype in formats]
 
-    def _read(self, segment: _Segment, column: int, out: np.ndarray, first: int = 0) -> None:
+    def _load_into(self, columns: Columns) -> Columns:
+        start = 0
+        for segment in self._segments:
+            stop = start + segment.n_rows - segment.n_dropped
+            for index, column in enumerate(columns):
+                self._read(segment, index, column[start:stop], segment.n_dropped)
+            if (start := stop) >= len(columns[0]):
+                break
+        return columns
+
+    def _read(self, segment: _Segment, column: int, out: np.ndarray, first: int) -> None:
         dtype = segment.dtypes[column]
         stored = out if out.dtype == dtype else np.empty(out.shape, dtype)
         with open(self._file(segment, column), "rb") as file:
@@ -117,10 +143,57 @@ class Spool:
             out[...] = stored
 
 
-def distribute(columns: Columns, groups: np.ndarray, spools: Sequence[Spool]) -> None:
-    """Append each row to the spool of its group, keeping their order."""
-    order = np.argsort(groups, kind="stable")  # a radix sort, for small integers
-    firsts = np.searchsorted(groups, np.arange(len(spools), dtype=groups.dtype), sorter=order)
-    for spool, chosen in zip(spools, np.split(order, firsts[1:]), strict=True):
-        if len(chosen):
-            spool.append([column.take(chosen, axis=0) for column in columns])
+def _whole_pages(n_rows: int) -> int:
+    return n_rows - n_rows % WHOLE_PAGES or max(n_rows, 1)
+
+
+def distribute(
+    blocks: Iterable[tuple[Columns, np.ndarray]], spools: Sequence[Spool], buffer_bytes: int
+) -> None:
+    """Append each row to the spool of its group, keeping their order.
+
+    A block is its columns and each row's group, as int64. Rows wait in a bin for each group until
+    that is full, so that writes stay long however many groups there are.
+    """
+    bins: list[np.ndarray] = []
+    filled, capacity = np.zeros(len(spools), np.int64), 0
+
+    def empty_bin(group: int) -> None:
+        spools[group].append([column[group, : filled[group]] for column in bins])
+        filled[group] = 0
+
+    for columns, groups in blocks:
+        if not bins:
+            row_bytes = sum(column[:1].nbytes for column in columns)
+            capacity = _whole_pages(min(buffer_bytes // len(spools), MAX_WRITE_BYTES) // row_bytes)
+            bins = [np.empty((len(spools), capacity, *c.shape[1:]), c.dtype) for c in columns]
+            targets = [_as_items(c.reshape(-1, *c.shape[2:])) for c in bins]
+        items, places, start = [*map(_as_items, columns)], np.empty_like(groups), 0
+        while start < len(groups):
+            stop = _find_places(groups, start, filled, capacity, places)
+            for target, source in zip(targets, items, strict=True):
+                target[places[start:stop]] = source[start:stop]
+            if filled[groups[stop - 1]] == capacity:
+                empty_bin(groups[stop - 1])
+            start = stop
+    for group in np.flatnonzero(filled):
+        empty_bin(group)
+
+
+def _as_items(rows: np.ndarray) -> np.ndarray:
+    """Each row as one opaque value, which NumPy moves several times faster."""
+    return raw_bytes(rows).view(f"V{rows[:1].nbytes}")
+
+
+@kernel
+def _find_places(
+    groups: np.ndarray, start: int, filled: np.ndarray, capacity: int, places: np.ndarray
+) -> int:
+    """Give rows their places in the bins until one is full, and return the next row."""
+    for row in range(start, len(groups)):
+        group = groups[np.uint64(row)]
+        count = filled[np.uint64(group)]
+        places[np.uint64(row)], filled[np.uint64(group)] = group * capacity + count, count + 1
+        if count + 1 == capacity:
+            return row + 1
+    return len(groups)

@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+from collections.abc import Sequence
 from typing import Any, Self
 
 from ..inputs.source import open_source
@@ -44,6 +45,8 @@ class CoverTree:
         sample_weight: Any = None,
         base: float = 1.2,
         leaf_size: int = 100,
+        metric: str = "euclidean",
+        columns: Sequence[str] | None = None,
         memory_limit: int | str = "auto",
         nan_policy: str = "raise",
         overwrite: bool = False,
@@ -54,8 +57,8 @@ class CoverTree:
     ) -> Self:
         """Read the rows of ``X`` once, and build their tree.
 
-        The tree depends on the rows, their weights, ``base`` and ``leaf_size``, and never on
-        chunking, ``memory_limit`` or where it is kept.
+        The tree depends on the rows, their weights, ``metric``, ``base`` and ``leaf_size``, and
+        never on chunking, ``memory_limit`` or where it is kept.
 
         Parameters
         ----------
@@ -70,6 +73,10 @@ class CoverTree:
             The factor, above 1, by which the covering radius shrinks from level to level.
         leaf_size : int, default=100
             Nodes of at most this many rows are not split.
+        metric : {"euclidean", "cosine"}, default="euclidean"
+            A cosine tree holds the rows at unit length. A tree serves only fits of its own metric.
+        columns : list of str, optional
+            For a table, the columns that are the features.
         memory_limit : int or str, default="auto"
             The most that resident memory may grow, in bytes or as text such as ``"2GB"``.
         nan_policy : {"raise", "omit"}, default="raise"
@@ -94,6 +101,8 @@ class CoverTree:
             X,
             sample_weight=sample_weight,
             nan_policy=nan_policy,
+            metric=metric,
+            columns=columns,
             feature_dim=feature_dim,
             storage_options=storage_options,
             scratch_dir=None if scratch_dir is None else os.fspath(scratch_dir),
@@ -199,7 +208,7 @@ class CoverTree:
         return tree
 
 
-def _checked_settings(base: Any, leaf_size: Any) -> TreeSettings:
+def _checked_settings(base: object, leaf_size: object) -> TreeSettings:
     if not isinstance(base, numbers.Real) or not 1 < float(base) < math.inf:
         raise ValueError(f"base must be a finite number above 1; got {base!r}.")
     if isinstance(leaf_size, bool) or not isinstance(leaf_size, numbers.Integral) or leaf_size < 1:

@@ -3,19 +3,26 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..runtime.mapping import release_pages
-from ..runtime.memory import MAX_BLOCK_BYTES, trim_heap
+from ..runtime.memory import trim_heap
 from ..storage.lazy_rows import VALUES_FILE, file_rows, held_rows
+from ..storage.locate import Location
 from ..storage.scratch import ScratchDir
 from ..storage.shard import raw_bytes
 from ..storage.spool import Columns, Spool, distribute
 from .handle import Tree
+from .view import as_floats
 
-MAX_WINDOW_BYTES = 2**26  # of the result, filled in memory at a time
+if TYPE_CHECKING:
+    import dask.array as da
+
+MAX_WINDOW_BYTES = 2**24  # of the result, filled at a time while it is in the cache
+MAX_WINDOWS = 1024  # beyond this many, windows grow if memory allows
+BLOCK_BYTES = 2**20
 MAX_HELD_BYTES = 2**25  # a lazy result this small stays in memory, and so travels with its graph
 MAX_CHUNK_BYTES = 2**22
 
@@ -24,71 +31,81 @@ def to_input_order(
     tree: Tree,
     values: np.ndarray,
     *,
-    fill: Any,
+    fill: float,
     memory_limit: int,
-    scratch_dir: Any = None,
+    scratch_dir: Location | None = None,
     lazy: bool,
     chunks: Sequence[int] | None = None,
-) -> Any:
+) -> "np.ndarray | da.Array":
     """Reorder ``values``, which follow the tree's points, to follow the input's rows.
 
-    Omitted rows get ``fill``. The result is a NumPy array, or if ``lazy`` a Dask array that keeps
-    its own scratch file alive. It needs neither ``tree`` nor ``values`` afterwards.
+    Omitted rows get ``fill``; if that is a float, packed points come back as float32. The result is
+    a NumPy array, or if ``lazy`` a Dask array that keeps its own scratch file alive. It needs
+    neither ``tree`` nor ``values`` afterwards.
     """
     n_rows = tree.origin.n_input_rows
-    row_bytes = values.itemsize * math.prod(values.shape[1:])
-    block_rows = max(min(MAX_BLOCK_BYTES, memory_limit // 16) // (row_bytes + 8), 1)
-    blocks = _blocks(tree.arrays.rows, values, block_rows)
-    fill = fill if n_rows > len(values) else None
+    convert = as_floats if isinstance(fill, float) else np.asarray
+    like = convert(values[:1]).copy()
+    row_bytes = like.itemsize * math.prod(values.shape[1:])
+    block_rows = max(min(BLOCK_BYTES, memory_limit // 16) // (row_bytes + 8), 1)
+    blocks = ((rows, convert(block)) for rows, block in _blocks(tree, values, block_rows))
+    gap = fill if n_rows > len(values) else None
     if not lazy:
-        return _scattered(blocks, n_rows, values, fill)
+        return _scattered(blocks, n_rows, like, gap)
 
     chunk_rows = max(min(MAX_CHUNK_BYTES, memory_limit // 32) // row_bytes, 1)
     chunks = chunks or [min(chunk_rows, n_rows - start) for start in range(0, n_rows, chunk_rows)]
     if n_rows * row_bytes <= min(MAX_HELD_BYTES, memory_limit // 8):
-        result = _scattered(blocks, n_rows, values, fill)
+        result = _scattered(blocks, n_rows, like, gap)
         return held_rows(result, chunks)
 
     scratch = ScratchDir(scratch_dir)
-    window_rows = max(min(MAX_WINDOW_BYTES, memory_limit // 4) // row_bytes, 1)
+    window_bytes = min(max(MAX_WINDOW_BYTES, n_rows * row_bytes // MAX_WINDOWS), memory_limit // 4)
+    window_bits = min(max(window_bytes // row_bytes, 1).bit_length() - 1, 32)
     try:
+        windows = _by_window(blocks, n_rows, window_bits, scratch.path, row_bytes, memory_limit)
         with open(scratch.path / VALUES_FILE, "wb") as file:
-            for window, size in _by_window(blocks, n_rows, window_rows, scratch.path, block_rows):
-                file.write(raw_bytes(_scattered(window, size, values, fill)).data)
+            for window, size in windows:
+                file.write(raw_bytes(_scattered(window, size, like, gap)).data)
     except BaseException:
         scratch.close()
         raise
     trim_heap()
-    return file_rows(scratch, values, chunks)
+    return file_rows(scratch, like, chunks)
 
 
-def _blocks(rows: np.ndarray, values: np.ndarray, block_rows: int) -> Iterator[Columns]:
+def _blocks(tree: Tree, values: np.ndarray, block_rows: int) -> Iterator[Columns]:
+    rows = tree.arrays.rows
     for start in range(0, len(rows), block_rows):
         yield rows[start : start + block_rows], values[start : start + block_rows]
         release_pages(rows, values)
 
 
-def _scattered(blocks: Iterable[Columns], n_rows: int, like: np.ndarray, fill: Any) -> np.ndarray:
+def _scattered(
+    blocks: Iterable[Columns], n_rows: int, like: np.ndarray, fill: float | None
+) -> np.ndarray:
     result = np.empty((n_rows, *like.shape[1:]), like.dtype)
     if fill is not None:
         result[...] = fill
     for rows, values in blocks:
-        result[rows] = values
+        result[rows.astype(np.intp, copy=False)] = values
     return result
 
 
 def _by_window(
-    blocks: Iterable[Columns], n_rows: int, window_rows: int, folder: Path, block_rows: int
+    blocks: Iterable[Columns], n_rows: int, bits: int, folder: Path, row_bytes: int, limit: int
 ) -> Iterator[tuple[Iterable[Columns], int]]:
-    """Each window's blocks and length. Sorting by window first keeps every write sequential."""
-    if n_rows <= window_rows:
+    """The blocks and length of each window of 2**bits rows, so that every write is sequential."""
+    if n_rows <= 2**bits:
         yield blocks, n_rows
         return
-    starts = range(0, n_rows, window_rows)
-    spools = [Spool(folder / str(start), block_rows) for start in starts]
-    for rows, values in blocks:
-        windows = rows // window_rows
-        offsets = (rows - windows * window_rows).astype(np.uint32)
-        distribute([offsets, values], windows.astype(np.min_scalar_type(len(spools))), spools)
-    for start, spool in zip(starts, spools, strict=True):
-        yield spool.drain(), min(window_rows, n_rows - start)
+    starts = range(0, n_rows, 2**bits)
+    segment_rows = max(min(MAX_CHUNK_BYTES, limit // 16) // (row_bytes + 12), 1)
+    spools = [Spool(folder / str(start), segment_rows) for start in starts]
+    mask = np.uint32(2**bits - 1)
+    grouped = (([rows.astype(np.uint32) & mask, values], rows >> bits) for rows, values in blocks)
+    distribute(grouped, spools, limit // 4)
+    for number, spool in enumerate(spools):
+        for following in spools[number + 1 : number + 2]:
+            following.read_ahead(following.n_rows)
+        yield spool.drain(spool.n_rows), min(2**bits, n_rows - starts[number])

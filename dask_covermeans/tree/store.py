@@ -3,7 +3,7 @@
 import hashlib
 import json
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -17,9 +17,11 @@ from ..storage.locate import Location
 from ..storage.scratch import ScratchDir
 from ..storage.shard import IO_BYTES, Shard, ShardWriter, raw_bytes
 from .arrays import POINT_FIELDS, TreeArrays
+from .view import PACKED_DTYPES, as_floats
 
 KIND = "tree"
 FORMAT_VERSION = 2
+LARGE_VALUES = 10**8  # up to this many, the same rows give the same tree as in format 1
 NODE_FIELDS = tuple(name for name in TreeArrays._fields if name not in POINT_FIELDS)
 
 
@@ -48,14 +50,18 @@ class Manifest:
     weighted: bool
     origin: Origin
     checksums: dict[str, int]
+    # Of the arrays that format 1 kept wider, as it kept them. With these, what was saved for a
+    # tree of format 1 accepts the tree that is now built from the same rows.
+    widened_checksums: dict[str, int] | None = None
 
     def shards(self) -> list[Shard]:
         lengths = dict.fromkeys(POINT_FIELDS, self.n_samples)
         lengths["weights"] *= self.weighted
         names = dimension_names(self.weighted) if self.origin.format_version > 1 else {}
+        formats = row_formats(self.n_samples, self.n_features, self.dtype, self.weighted)
         return [
             Shard(name, dtype, (lengths.get(name, self.n_nodes), *row_shape), names.get(name))
-            for name, (dtype, row_shape) in row_formats(self.n_features, self.dtype).items()
+            for name, (dtype, row_shape) in formats.items()
         ]
 
     def array_keys(self) -> list[str]:
@@ -68,13 +74,16 @@ class Manifest:
         """A hash of the tree's content."""
         sizes = [self.n_samples, self.n_features, self.n_nodes, self.origin.n_input_rows]
         metric = [] if self.origin.metric == "euclidean" else [self.origin.metric]
-        return _digest([sizes, self.dtype, self.checksums, *metric])
+        dtype = "float32" if self.widened_checksums else self.dtype
+        return _digest([sizes, dtype, self.checksums | (self.widened_checksums or {}), *metric])
 
     def document(self) -> bytes:
         fields = asdict(self)
         version = fields["origin"].pop("format_version")
         if version == 1:
             del fields["origin"]["metric"], fields["origin"]["source_notes"]
+        if not self.widened_checksums:
+            del fields["widened_checksums"]
         attributes = {"kind": KIND, "format_version": version, **fields}
         attributes = json.loads(json.dumps(attributes))  # hash them as they will be read
         return group_document({**attributes, "digest": _digest(attributes)})
@@ -103,17 +112,39 @@ class Manifest:
         n_samples, n_features = arrays.points.shape
         checksums = {name: _checksum(array) for name, array in arrays._asdict().items()}
         dtype, weighted = arrays.points.dtype.name, len(arrays.weights) > 0
-        return cls(n_samples, n_features, len(arrays.end), dtype, weighted, origin, checksums)
+        widened = _widened_checksums(arrays.points, arrays.routing, arrays.sums)
+        sizes = (n_samples, n_features, len(arrays.end))
+        return cls(*sizes, dtype, weighted, origin, checksums, widened)
 
 
-def row_formats(n_features: int, dtype: np.dtype | str) -> dict[str, tuple[np.dtype, tuple]]:
+def _widened_checksums(
+    points: np.ndarray, routing: np.ndarray, sums: np.ndarray
+) -> dict[str, int] | None:
+    if points.dtype not in PACKED_DTYPES or points.size > LARGE_VALUES:
+        return None
+    padding = ((0, 0), (0, 2 - sums.shape[1]), (0, 0))
+    return {
+        "points": _checksum(points, as_floats),
+        "routing": _checksum(routing, as_floats),
+        "sums": _checksum(sums, lambda window: np.pad(window, padding)),
+    }
+
+
+def sum_parts(dtype: np.dtype | str, weighted: bool, n_samples: int) -> int:
+    """1 where no sum can have a remainder: float64 holds any sum of 2**37 16-bit integers."""
+    return 1 if np.dtype(dtype).kind in "iu" and not weighted and n_samples <= 2**37 else 2
+
+
+def row_formats(
+    n_samples: int, n_features: int, dtype: np.dtype | str, weighted: bool
+) -> dict[str, tuple[np.dtype, tuple]]:
     """The dtype of each array of a tree, and the shape of one of its rows."""
     formats: dict[str, tuple[np.dtype, tuple]]
     formats = dict.fromkeys(TreeArrays._fields, (np.dtype("<f8"), ()))
     formats.update(dict.fromkeys(("rows", "start", "stop", "end"), (np.dtype("<i8"), ())))
     coordinates = (np.dtype(dtype).newbyteorder("<"), (n_features,))
     formats.update(points=coordinates, routing=coordinates, point_distance=(np.dtype("<f4"), ()))
-    formats.update(sums=(np.dtype("<f8"), (2, n_features + 1)))
+    formats.update(sums=(np.dtype("<f8"), (sum_parts(dtype, weighted, n_samples), n_features + 1)))
     return formats
 
 
@@ -141,21 +172,24 @@ def windows(array: np.ndarray) -> Iterator[np.ndarray]:
         release_pages(array)
 
 
-def _checksum(array: np.ndarray) -> int:
+def _checksum(array: np.ndarray, convert: Callable[[np.ndarray], np.ndarray] = np.asarray) -> int:
     checksum = 0
     for window in windows(array):
-        checksum = zlib.crc32(raw_bytes(window).data, checksum)
+        checksum = zlib.crc32(raw_bytes(convert(window)).data, checksum)
     return checksum
 
 
 class StoreWriter:
     """Writes a tree into an empty folder, in depth-first order."""
 
-    def __init__(self, folder: Path, n_features: int, dtype: np.dtype):
-        self._folder = folder
+    def __init__(
+        self, folder: Path, n_expected: int, n_features: int, dtype: np.dtype, weighted: bool
+    ) -> None:
+        self.n_expected, self.sum_parts = n_expected, sum_parts(dtype, weighted, n_expected)
+        self._folder, names = folder, dimension_names(weighted)
         self._writers = {
-            name: ShardWriter(folder, name, *row_format)
-            for name, row_format in row_formats(n_features, dtype).items()
+            name: ShardWriter(folder, name, *row_format, names[name])
+            for name, row_format in row_formats(n_expected, n_features, dtype, weighted).items()
         }
 
     @property
@@ -170,20 +204,20 @@ class StoreWriter:
         for name, array in arrays.items():
             self._writers[name].append(array)
 
-    def patch(self, node: int, **values: Any) -> None:
+    def patch(self, node: int, **values: np.ndarray | float) -> None:
         for name, value in values.items():
             self._writers[name].patch(node, value)
 
     def finish(self, origin: Origin) -> None:
         """Complete the arrays, and only then write the metadata that makes them a store."""
         points, weighted = self._writers["points"].shard, self._writers["weights"].n_rows > 0
-        for name, names in dimension_names(weighted).items():
-            self._writers[name].shard = self._writers[name].shard._replace(dimension_names=names)
         checksums = {name: writer.finish() for name, writer in self._writers.items()}
-        n_features, dtype = points.shape[1], points.dtype.name
-        manifest = Manifest(
-            self.n_samples, n_features, self.n_nodes, dtype, weighted, origin, checksums
+        shards = (self._writers[name].shard for name in ("points", "routing", "sums"))
+        widened = _widened_checksums(
+            *(map_file(self._folder / s.key, s.dtype, s.shape) for s in shards)
         )
+        sizes = (self.n_samples, points.shape[1], self.n_nodes)
+        manifest = Manifest(*sizes, points.dtype.name, weighted, origin, checksums, widened)
         (self._folder / GROUP_FILE).write_bytes(manifest.document())
 
 

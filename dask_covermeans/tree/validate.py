@@ -7,9 +7,10 @@ import numpy as np
 from ..runtime.arithmetic import distance, padded_down, padded_up
 from ..runtime.jit import inline, kernel, subroutine
 from ..runtime.mapping import release_pages
-from .aggregate import mean_of_node, weight_of_node, weight_of_point
+from .aggregate import mean_of_node, remainder_of_sum, weight_of_node, weight_of_point
 from .arrays import MAX_DEPTH, TreeArrays
 from .handle import Tree
+from .view import Points, TreeView, as_floats, point_row, points_of, view_of
 
 WINDOW_VALUES = 2**18  # read between two releases of mapped pages
 ROWS_PER_PASS = 2**27  # input rows whose presence is tracked at once, a bit each
@@ -31,6 +32,7 @@ class _Path(NamedTuple):
     """The nodes from the root down to the current one, and what was found below each so far."""
 
     nodes: np.ndarray
+    routing: np.ndarray  # (depth, n_features) float64
     farthest: np.ndarray
     sums: np.ndarray  # (depth, n_features + 1)
     scatter: np.ndarray
@@ -53,14 +55,16 @@ def _check_nodes(tree: TreeArrays) -> None:
     n_features = tree.points.shape[1]
     path = _Path(
         nodes=np.zeros(MAX_DEPTH, np.int64),
+        routing=np.zeros((MAX_DEPTH, n_features)),
         farthest=np.zeros(MAX_DEPTH),
         sums=np.zeros((MAX_DEPTH, n_features + 1)),
         scatter=np.zeros(MAX_DEPTH),
         mean=np.zeros((2, n_features)),
     )
+    view, routing = view_of(tree, as_floats(tree.routing[:1])), points_of(tree.routing)
     node = point = depth = 0
     while node < len(tree.end):
-        problem, node, point, depth = _walk(tree, path, node, point, depth)
+        problem, node, point, depth = _walk(view, routing, path, node, point, depth)
         release_pages(*tree)
         if problem != SOUND:
             raise ValueError(f"The tree is damaged at node {node}: {PROBLEMS[problem]}.")
@@ -94,12 +98,12 @@ def _mark_rows(rows: np.ndarray, n_input_rows: int, first: int, seen: np.ndarray
 
 @kernel
 def _walk(
-    tree: TreeArrays, path: _Path, node: int, point: int, depth: int
+    tree: TreeView, routing: Points, path: _Path, node: int, point: int, depth: int
 ) -> tuple[int, int, int, int]:
     """Check one window of nodes. Returns the problem, if any, and where the walk stands."""
-    pause = point + 1 + WINDOW_VALUES // tree.points.shape[1]
+    pause = point + 1 + WINDOW_VALUES // path.mean.shape[1]
     while node < len(tree.end) and point < pause:
-        problem = _enter(tree, path, node, point, depth)
+        problem = _enter(tree, routing, path, node, point, depth)
         if problem == SOUND and tree.end[node] == node + 1:
             problem = _visit_points(tree, path, depth)
             point = tree.stop[node]
@@ -121,15 +125,18 @@ def _same_distance(stored: float, found: float) -> bool:
 
 
 @subroutine
-def _enter(tree: TreeArrays, path: _Path, node: int, point: int, depth: int) -> int:
+def _enter(tree: TreeView, routing: Points, path: _Path, node: int, point: int, depth: int) -> int:
     parent = path.nodes[depth - 1] if depth else node
-    if depth == 0 and (tree.end[node] != len(tree.end) or tree.stop[node] != len(tree.points)):
+    if depth == 0 and (tree.end[node] != len(tree.end) or tree.stop[node] != len(tree.rows)):
         return NESTING
     if depth == len(path.nodes) or not node < tree.end[node] <= tree.end[parent]:
         return NESTING
     if not tree.start[node] == point < tree.stop[node] <= tree.stop[parent]:
         return NESTING
-    found = distance(tree.routing, node, tree.routing, parent)
+    row = point_row(routing, node)
+    for feature in range(path.routing.shape[1]):
+        path.routing[depth, feature] = routing.values[row, feature]
+    found = distance(path.routing, depth, path.routing, max(depth - 1, 0))
     if not _same_distance(tree.parent_distance[node], found):
         return PARENT_DISTANCE
     path.nodes[depth] = node
@@ -140,20 +147,20 @@ def _enter(tree: TreeArrays, path: _Path, node: int, point: int, depth: int) -> 
 
 
 @inline
-def _mean(tree: TreeArrays, node: int, feature: int) -> tuple[float, float]:
+def _mean(tree: TreeView, node: int, feature: int) -> tuple[float, float]:
     return mean_of_node(tree.sums, node, feature) if weight_of_node(tree.sums, node) else (0.0, 0.0)
 
 
 @subroutine
-def _visit_points(tree: TreeArrays, path: _Path, depth: int) -> int:
+def _visit_points(tree: TreeView, path: _Path, depth: int) -> int:
     """Measure the points of the leaf at ``depth`` against it and every node above it."""
-    leaf, n_features = path.nodes[depth], tree.points.shape[1]
+    leaf, n_features = path.nodes[depth], path.mean.shape[1]
     for feature in range(n_features):
         path.mean[0, feature], path.mean[1, feature] = _mean(tree, leaf, feature)
     for point in range(tree.start[leaf], tree.stop[leaf]):
-        found = 0.0
+        row, found = point_row(tree.points, point), 0.0
         for level in range(depth + 1):
-            found = distance(tree.points, point, tree.routing, path.nodes[level])
+            found = distance(tree.points.values, row, path.routing, level)
             path.farthest[level] = max(path.farthest[level], found)
         ceiling = np.float32(found * (1.0 + 2.0**-21) + 2.0**-124)  # may be infinite
         if not padded_down(found) <= tree.point_distance[point] <= ceiling:
@@ -163,7 +170,7 @@ def _visit_points(tree: TreeArrays, path: _Path, depth: int) -> int:
             return WEIGHT
         squared = 0.0
         for feature in range(n_features):
-            value = np.float64(tree.points[point, feature])
+            value = np.float64(tree.points.values[row, feature])
             path.sums[depth, feature] += weight * value
             squared += ((value - path.mean[0, feature]) - path.mean[1, feature]) ** 2
         path.sums[depth, n_features] += weight
@@ -172,9 +179,9 @@ def _visit_points(tree: TreeArrays, path: _Path, depth: int) -> int:
 
 
 @subroutine
-def _leave(tree: TreeArrays, path: _Path, point: int, depth: int) -> int:
+def _leave(tree: TreeView, path: _Path, point: int, depth: int) -> int:
     """Compare a finished node with what was found below it, and add it to its parent."""
-    node, n_features = path.nodes[depth], tree.points.shape[1]
+    node, n_features = path.nodes[depth], path.mean.shape[1]
     if tree.stop[node] != point:
         return NESTING
     if not _same_distance(tree.radius[node], path.farthest[depth]):
@@ -183,8 +190,9 @@ def _leave(tree: TreeArrays, path: _Path, point: int, depth: int) -> int:
     weight = path.sums[depth, n_features]
     coarseness = TINY  # the square of the mean's rounding
     for column in range(n_features + 1):
-        size = abs(tree.routing[node, column]) + tree.radius[node] if column < n_features else 1.0
-        error = tree.sums[node, 0, column] + tree.sums[node, 1, column] - path.sums[depth, column]
+        size = abs(path.routing[depth, column]) + tree.radius[node] if column < n_features else 1.0
+        stored = tree.sums[node, 0, column] + remainder_of_sum(tree.sums, node, column)
+        error = stored - path.sums[depth, column]
         if not abs(error) <= tolerance * weight * padded_up(size) + TINY:
             return SUMS
         if column < n_features:
@@ -198,9 +206,9 @@ def _leave(tree: TreeArrays, path: _Path, point: int, depth: int) -> int:
 
 
 @inline
-def _add_to_parent(tree: TreeArrays, path: _Path, node: int, level: int) -> None:
+def _add_to_parent(tree: TreeView, path: _Path, node: int, level: int) -> None:
     squared = 0.0
-    for feature in range(tree.points.shape[1]):
+    for feature in range(path.mean.shape[1]):
         mean, remainder = _mean(tree, node, feature)
         parent_mean, parent_remainder = _mean(tree, path.nodes[level], feature)
         squared += ((mean - parent_mean) + (remainder - parent_remainder)) ** 2

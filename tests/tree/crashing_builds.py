@@ -12,7 +12,7 @@ from pathlib import Path
 
 from dask_covermeans import CoverTree
 from dask_covermeans.storage import publish, shard, spool
-from dask_covermeans.tree.build import driver as build
+from dask_covermeans.tree.build import stream
 from tests.tree.trees import LEAST_MEMORY, clustered
 
 ROWS = clustered(150_000)
@@ -20,8 +20,8 @@ ROWS = clustered(150_000)
 STAGES = {
     "claiming": (publish, "_check_replaceable", 1),
     "reading": (spool.Spool, "append", 2),
-    "splitting": (build, "distribute", 2),
-    "building": (build, "build_arrays", 3),
+    "splitting": (spool, "_find_places", 2),
+    "building": (stream, "build_arrays", 3),
     "appending": (shard.ShardWriter, "append", 40),
     "patching": (shard.ShardWriter, "patch", 1),
     "finishing": (shard.ShardWriter, "finish", 6),

@@ -4,12 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 
 from dask_covermeans import CoverTree
 from dask_covermeans.runtime.mapping import is_mapped
 from dask_covermeans.storage import shard
 from dask_covermeans.tree.arrays import TreeArrays
+from dask_covermeans.tree.store import Manifest
 from tests.tree.trees import assert_same_tree, clustered, flip_byte
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "tree-v1.zarr"
@@ -37,7 +39,7 @@ def test_zarr_reads_what_the_kernels_map(tmp_path, monkeypatch, weights):
     tree = CoverTree.build(clustered(1009, 3), tmp_path / "tree", sample_weight=weights)
     group = zarr.open_group(tmp_path / "tree", mode="r")
     assert sorted(group.array_keys()) == sorted(TreeArrays._fields)
-    assert group.attrs["dask_covermeans"]["format_version"] == 1
+    assert group.attrs["dask_covermeans"]["format_version"] == 2
     assert group["points"].chunks[0] < 50
     for name, array in tree._tree.arrays._asdict().items():
         assert is_mapped(array) or array.size == 0
@@ -54,6 +56,32 @@ def test_format_version_1_still_opens():
     np.testing.assert_array_equal(tree._tree.arrays.points, np.c_[rows, rows**2 % 7])
     np.testing.assert_array_equal(tree._tree.arrays.weights, rows + 1)
     assert tree._tree.origin.feature_names == ["x", "y"]
+
+
+def test_format_version_2_still_opens():
+    """The fixture was made by the call below, with a store."""
+    tree, rows = CoverTree.open(FIXTURE.with_name("tree-v2.zarr")), np.arange(12)
+    tree.validate()
+    assert_same_tree(tree, CoverTree.build(np.c_[rows, rows**2 % 7].astype("u1"), leaf_size=3))
+    assert (tree._tree.format_version, tree._tree.origin.metric) == (2, "euclidean")
+
+
+def test_a_version_1_tree_stays_one_when_it_is_written_again():
+    tree = CoverTree.open(FIXTURE)._tree
+    assert tree.format_version == 1
+    document = Manifest.of(tree.arrays, tree.origin).document()
+    assert json.loads(document) == json.loads((FIXTURE / "zarr.json").read_bytes())
+
+
+@pytest.mark.parametrize("weights", [None, np.arange(300.0)])
+@pytest.mark.parametrize("dtype", ["float64", "float16", "int8"])
+def test_xarray_opens_the_store(tmp_path, dtype, weights):
+    X = clustered(300, 3).astype(dtype)
+    tree = CoverTree.build(X, tmp_path / "tree", sample_weight=weights)
+    dataset = xr.open_zarr(tmp_path / "tree", consolidated=False, chunks=None)
+    assert dataset.points.sizes == {"point": 300, "feature": 3}
+    for name, array in tree._tree.arrays._asdict().items():
+        np.testing.assert_array_equal(dataset[name].values, array, strict=True)
 
 
 @pytest.mark.parametrize("name", TreeArrays._fields)
@@ -82,7 +110,7 @@ def test_validate_finds_a_flipped_byte(store, name, position):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format version 2.*Upgrade"),
+        ({"format_version": 3}, "format version 3.*Upgrade"),
         ({"kind": "result"}, "it is a result store"),
         ({"n_samples": 300}, "checksum"),
     ],

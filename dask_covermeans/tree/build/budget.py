@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...runtime.memory import BASE_MEMORY, MAX_BLOCK_BYTES
-from .split import MAX_LEAF_VALUES
+from .split import MAX_LEAF_VALUES, Node, is_cut_by_position
 
 WORKING_SHARE = 0.6  # the rest is slack for the allocator, the reader and Python itself
-MAX_BUCKET_BYTES = 2**28  # larger buckets are no faster, and would delay Ctrl-C
+MAX_BUCKET_BYTES = 2**30  # larger buckets would delay Ctrl-C
+CACHED_BUCKET_BYTES = 2**24  # where cutting a node costs nothing, buckets stay in the cache
 SPLIT_ROWS = 256  # float64 rows held as samples and as routing objects of waiting nodes
 
 
@@ -18,13 +19,24 @@ class Budget:
 
     limit: int
     n_features: int
-    dtype: np.dtype
+    dtype: np.dtype  # float32 or float64, which kernels work in
+    packed_dtype: np.dtype | None  # of the stored points, if narrower
     weighted: bool
     leaf_size: int
 
     @property
-    def spooled_row_bytes(self) -> int:
-        return self.dtype.itemsize * self.n_features + 8 + 8 * self.weighted
+    def stored_dtype(self) -> np.dtype:
+        return self.dtype if self.packed_dtype is None else self.packed_dtype
+
+    @property
+    def stored_row_bytes(self) -> int:
+        """Without the row's share of the nodes. A spooled row takes 4 or 8 bytes less."""
+        return self.stored_dtype.itemsize * self.n_features + 12 + 8 * self.weighted
+
+    @property
+    def bin_bytes(self) -> int:
+        """For rows on their way to many spools."""
+        return self.limit // 4
 
     @property
     def block_bytes(self) -> int:
@@ -32,7 +44,7 @@ class Budget:
 
     @property
     def block_rows(self) -> int:
-        return max(self.block_bytes // self.spooled_row_bytes, 1)
+        return max(self.block_bytes // self._row_bytes, 1)
 
     def least_limit(self, n_rows: int | None) -> int:
         """The limit at which the largest leaf fits; all else can be split."""
@@ -47,11 +59,16 @@ class Budget:
     def fits(self, n_rows: int) -> bool:
         return self._likely_bytes(n_rows) <= self._working_bytes
 
-    def is_bucket(self, n_rows: int) -> bool:
+    def is_bucket(self, node: Node) -> bool:
         """Whether a streamed build should build this node in memory rather than split it."""
-        if n_rows <= max(self.leaf_size, MAX_LEAF_VALUES // self.n_features):
+        if node.n_rows <= max(self.leaf_size, MAX_LEAF_VALUES // self.n_features):
             return True  # it may be a leaf
-        return self.fits(n_rows) and self._likely_bytes(n_rows) <= MAX_BUCKET_BYTES
+        most = CACHED_BUCKET_BYTES if is_cut_by_position(node) else MAX_BUCKET_BYTES
+        return self._likely_bytes(node.n_rows) <= min(most, MAX_BUCKET_BYTES, self._working_bytes)
+
+    @property
+    def _row_bytes(self) -> int:
+        return self.dtype.itemsize * self.n_features + 8 + 8 * self.weighted
 
     @property
     def _split_bytes(self) -> int:
@@ -66,6 +83,9 @@ class Budget:
 
     def _bytes(self, n_rows: int, n_nodes: int) -> int:
         """The input, the result and the working space of ``build_arrays``."""
-        per_row = 2 * self.spooled_row_bytes + 4 + 17
+        per_row = 2 * self._row_bytes + 4 + 17
         per_node = (2 * self.dtype.itemsize + 16) * self.n_features + 64 + 170
+        if self.packed_dtype is not None:
+            per_row += self.packed_dtype.itemsize * self.n_features
+            per_node += (self.packed_dtype.itemsize + 8) * self.n_features
         return n_rows * per_row + n_nodes * per_node

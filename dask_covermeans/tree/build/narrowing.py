@@ -1,9 +1,11 @@
-"""Points are kept as float32 wherever that loses nothing."""
+"""Points are kept in their own width if that is 8 or 16 bits, else as float32 if that is exact."""
 
 import numpy as np
 
 from ...runtime.arithmetic import read_only
 from ...runtime.jit import kernel
+from ..arrays import TreeArrays
+from ..store import sum_parts
 
 STRETCH = 1024  # values compared without a branch
 
@@ -12,6 +14,31 @@ def narrowest_dtype(points: np.ndarray) -> np.dtype:
     """float32 if it holds every value exactly, else float64."""
     exact = points.dtype == np.float32 or _fits_float32(read_only(points).reshape(-1))
     return np.dtype(np.float32 if exact else np.float64)
+
+
+def packed(points: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Points as ``dtype``, which must hold them exactly."""
+    if dtype != np.float16 or points.dtype != np.float32:
+        return points.astype(dtype, copy=False)
+    halves = np.empty(points.shape, np.uint16)
+    _to_halves(read_only(points).reshape(-1), halves.reshape(-1))  # NumPy's cast is far slower
+    return halves.view(np.float16)
+
+
+def packed_tree(tree: TreeArrays, dtype: np.dtype, n_samples: int) -> TreeArrays:
+    """A tree, or a subtree of one with ``n_samples`` points, as it is kept."""
+    sums = np.ascontiguousarray(tree.sums[:, : sum_parts(dtype, len(tree.weights) > 0, n_samples)])
+    points, routing = packed(tree.points, dtype), packed(tree.routing, dtype)
+    return tree._replace(points=points, routing=routing, sums=sums).frozen()
+
+
+@kernel
+def _to_halves(values: np.ndarray, halves: np.ndarray) -> None:
+    for position in range(len(values)):
+        bits, size = np.float32(values[position]).view(np.int32), abs(values[position])
+        normal = ((bits & 0x7FFFFFFF) >> 13) - ((127 - 15) << 10)
+        tiny = np.int32(min(size, np.float32(1.0)) * np.float32(2.0**24))
+        halves[position] = (normal if normal >= 0x400 else tiny) | (bits >> 16) & 0x8000
 
 
 @kernel

@@ -8,6 +8,7 @@ whether they are in memory or pass by in blocks.
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +20,12 @@ from ...runtime.arithmetic import (
     prefetch_row,
     read_only,
     squared_distance,
-    squared_distances_to_lanes,
 )
 from ...runtime.jit import bundle, inline, kernel
 from ...runtime.simd import LANES, at, splat
+from .nearest import GROUP, fill_tile, keep_nearer, measure_group
 
-MAX_CHILDREN = 2 * LANES
+MAX_CHILDREN = 16
 SAMPLES_PER_CHILD = 3
 # Where rows rarely cover each other, one child keeps nearly all of them and the work turns
 # quadratic. After this many such splits on its path a node is no longer split by distance.
@@ -59,10 +60,11 @@ class Split(NamedTuple):
     sample: np.ndarray  # (1 + samples, n_features); row 0 is the node's routing object
     uncovered: np.ndarray  # each sample's squared distance to the nearest routing object
     chosen: np.ndarray  # each child's routing object, as a row of sample
-    lanes: np.ndarray  # (2, n_features, LANES), the same objects laid out for vector loads
     counts: np.ndarray
     squared_radii: np.ndarray
-    squared: np.ndarray  # from the rows in hand to their routing objects
+    tile: np.ndarray  # (n_features, LANES), the rows being measured
+    nearest: np.ndarray  # the children of the rows in hand, as floats
+    squared: np.ndarray  # from those rows to their routing objects
 
 
 def empty_split(n_features: int) -> Split:
@@ -71,9 +73,10 @@ def empty_split(n_features: int) -> Split:
         sample=np.empty((n_sampled, n_features)),
         uncovered=np.empty(n_sampled),
         chosen=np.empty(MAX_CHILDREN, np.int64),
-        lanes=aligned((2, n_features, LANES), np.float64),
         counts=np.empty(MAX_CHILDREN, np.int64),
         squared_radii=np.empty(MAX_CHILDREN),
+        tile=aligned((n_features, LANES), np.float64),
+        nearest=np.empty(256),
         squared=np.empty(256),
     )
 
@@ -147,6 +150,13 @@ def _all_equal(sample: np.ndarray, n_sampled: int) -> bool:
     return True
 
 
+@inline
+def clear_children(split: Split, row: int) -> None:
+    """Give every child the routing object of the first, so that spare ones lose every tie."""
+    for child in range(MAX_CHILDREN):
+        split.chosen[child], split.counts[child], split.squared_radii[child] = row, 0, 0.0
+
+
 @kernel
 def choose_children(
     split: Split, n_rows: int, radius: float, stalls: int, settings: TreeSettings
@@ -154,9 +164,7 @@ def choose_children(
     """Pick the routing objects from ``split.sample``. Returns the method and their number."""
     n_features = split.sample.shape[1]
     n_sampled = sample_size(n_rows, settings)
-    for child in range(MAX_CHILDREN):
-        split.chosen[child] = split.counts[child] = 0
-        split.squared_radii[child] = 0.0
+    clear_children(split, 0)
     if radius == 0.0 or stalls >= MAX_STALLS:
         method = BY_POSITION
         n_children = min(MAX_CHILDREN, 1 + n_rows // _max_leaf_rows(n_features, settings))
@@ -167,26 +175,22 @@ def choose_children(
         method = BY_DISTANCE
         wanted = _wanted_children(n_rows, settings)
         n_children = _cover_sample(split, n_sampled, wanted, settings.base)
-    for child in range(MAX_CHILDREN):
-        row = split.chosen[child if child < n_children else 0]  # spare lanes lose every tie
-        for feature in range(n_features):
-            split.lanes[child // LANES, feature, child % LANES] = split.sample[row, feature]
     return method, n_children
 
 
 @inline
-def _route(
-    split: Split, method: int, n_children: int, points: np.ndarray, row: int, slice_number: int
-) -> tuple[int, float]:
-    low = high = squared_distances_to_lanes(points, row, split.lanes, 0)
-    if method != BY_DISTANCE:
-        child = int(simd.lane(low, 0) > 0.0) if method == BY_EQUALITY else slice_number
-        return child, simd.lane(low, child % LANES)
-    if n_children > LANES:
-        high = squared_distances_to_lanes(points, row, split.lanes, 1)
-    squared = simd.least(simd.minimum(low, high))
-    nearest = simd.bits(low == splat(squared)) | simd.bits(high == splat(squared)) << LANES
-    return simd.lowest_bit(nearest), squared
+def _route_tile(split: Split, method: int, n_children: int, place: int) -> None:
+    least, nearest = splat(np.inf), splat(0.0)
+    for first in range(0, n_children if method == BY_DISTANCE else 1, GROUP):
+        a, b, c, d = measure_group(split.tile, split.sample, split.chosen, first)
+        if method == BY_EQUALITY:
+            a = simd.select(a == splat(0.0), a, splat(np.inf))
+        least, nearest = keep_nearer(least, nearest, a, first)
+        least, nearest = keep_nearer(least, nearest, b, first + 1)
+        least, nearest = keep_nearer(least, nearest, c, first + 2)
+        least, nearest = keep_nearer(least, nearest, d, first + 3)
+    simd.store(split.squared, place, least)
+    simd.store(split.nearest, place, nearest)
 
 
 @kernel
@@ -204,17 +208,31 @@ def route_rows(
     # Counting in a loop of its own lets the processor overlap the distances of several rows.
     for first in range(0, len(rows), len(split.squared)):
         stop = min(first + len(split.squared), len(rows))
+        for i in range(first, stop, LANES):
+            for ahead in range(i + 2 * LANES, min(i + 3 * LANES, len(rows))):
+                prefetch_row(points, at(rows, ahead))
+            fill_tile(split.tile, points, rows, i)
+            _route_tile(split, method, n_children, i - first)
         for i in range(first, stop):
-            prefetch_row(points, at(rows, min(i + 16, len(rows) - 1)))
-            slice_number = (
-                (first_position + i) * n_children // n_rows if method == BY_POSITION else 0
-            )
-            child, squared = _route(split, method, n_children, points, at(rows, i), slice_number)
-            children[np.uint64(i)], split.squared[np.uint64(i - first)] = child, squared
-        for i in range(first, stop):
-            slot, squared = at(children, i), at(split.squared, i - first)
-            split.counts[slot] += 1
-            split.squared_radii[slot] = simd.maximum(split.squared_radii[slot], squared)
+            child, squared = np.int64(at(split.nearest, i - first)), at(split.squared, i - first)
+            if method == BY_POSITION:
+                child = (first_position + i) * n_children // n_rows
+            children[np.uint64(i)] = child
+            split.counts[np.uint64(child)] += 1
+            if squared > at(split.squared_radii, child):
+                split.squared_radii[child] = squared
+
+
+@inline
+def sort_by_child(
+    rows: np.ndarray, children: np.ndarray, next_place: np.ndarray, spare: np.ndarray
+) -> None:
+    for i in range(len(rows)):
+        child = at(children, i)
+        spare[np.uint64(next_place[child])] = at(rows, i)
+        next_place[child] += 1
+    for i in range(len(rows)):
+        rows[i] = spare[i]
 
 
 @inline
@@ -223,11 +241,20 @@ def parent_distance_of_child(split: Split, child: int) -> float:
 
 
 @kernel
-def _sample_positions(n_rows: int, settings: TreeSettings, positions: np.ndarray) -> int:
-    n_sampled = sample_size(n_rows, settings)
-    for slot in range(n_sampled):
-        positions[slot] = sample_position(n_rows, n_sampled, slot)
-    return n_sampled
+def _fill_positions(n_rows: int, positions: np.ndarray) -> None:
+    for slot in range(len(positions)):
+        positions[slot] = sample_position(n_rows, len(positions), slot)
+
+
+def sample_positions(n_rows: int, n_sampled: int) -> np.ndarray:
+    positions = np.empty(n_sampled, np.int64)
+    _fill_positions(n_rows, positions)
+    return positions
+
+
+@kernel
+def _count_samples(n_rows: int, settings: TreeSettings) -> int:
+    return sample_size(n_rows, settings)
 
 
 @kernel
@@ -249,8 +276,31 @@ def radius_around(routing: np.ndarray, points: np.ndarray) -> float:
     return float(_farthest(read_only(points), np.array(routing, np.float64, ndmin=2)))
 
 
+def is_cut_by_position(node: Node) -> bool:
+    return node.radius == 0.0 or node.stalls >= MAX_STALLS
+
+
+def children_by_position(node: Node, settings: TreeSettings) -> list[Node]:
+    """They are consecutive ranges of the node's rows. A radius that is not known yet is NaN."""
+    split = empty_split(len(node.routing))
+    _, n_children = choose_children(split, node.n_rows, node.radius, node.stalls, settings)
+    starts = [-(-child * node.n_rows // n_children) for child in range(n_children + 1)]
+    child = node._replace(radius=np.nan if node.radius else 0.0, parent_distance=0.0)
+    return [child._replace(n_rows=stop - start) for start, stop in pairwise(starts) if stop > start]
+
+
+def radius_of_child(routing: np.ndarray, points: np.ndarray) -> float:
+    """As routing would find it, which rounds differently from `radius_around`."""
+    split, n_rows = empty_split(len(routing)), len(points)
+    split.sample[0] = routing
+    split.chosen[:] = split.squared_radii[:] = 0
+    children = np.empty(n_rows, np.uint8)
+    route_rows(split, BY_POSITION, 1, read_only(points), np.arange(n_rows), 0, n_rows, children)
+    return float(np.sqrt(split.squared_radii[0]))
+
+
 class BlockSplitter:
-    """Splits a node whose rows come in blocks. The node must not be a leaf.
+    """Splits a node whose rows come in blocks. It is no leaf, nor cut by position.
 
     ``read_rows`` returns the node's rows at the given ascending positions.
     """
@@ -260,30 +310,19 @@ class BlockSplitter:
     ) -> None:
         self._node = node
         self._split = split = empty_split(len(node.routing))
-        positions = np.empty(len(split.sample), np.int64)
-        n_sampled = _sample_positions(node.n_rows, settings, positions)
+        positions = sample_positions(node.n_rows, _count_samples(node.n_rows, settings))
         split.sample[0] = node.routing
-        split.sample[1 : n_sampled + 1] = read_rows(positions[:n_sampled])
+        split.sample[1 : len(positions) + 1] = read_rows(positions)
         self._method, self.n_children = choose_children(
             split, node.n_rows, node.radius, node.stalls, settings
         )
-        self._n_routed = 0
 
     def route(self, points: np.ndarray) -> np.ndarray:
-        """The child (uint8) of each row in the next block."""
-        children = np.empty(len(points), np.uint8)
-        route_rows(
-            self._split,
-            self._method,
-            self.n_children,
-            read_only(points),
-            np.arange(len(points)),
-            self._n_routed,
-            self._node.n_rows,
-            children,
-        )
-        self._n_routed += len(points)
-        return children
+        """The child of each row in the next block."""
+        rows, children = np.arange(len(points)), np.empty(len(points), np.uint8)
+        points = read_only(points)
+        route_rows(self._split, self._method, self.n_children, points, rows, 0, len(rows), children)
+        return children.astype(np.int64)
 
     def children(self) -> dict[int, Node]:
         """The children that got rows, in tree order, once every block is routed."""

@@ -11,8 +11,7 @@ from dask_covermeans import CoverTree
 from dask_covermeans.inputs.source import RowSource
 from dask_covermeans.storage.shard import ShardWriter
 from dask_covermeans.storage.spool import Spool
-from dask_covermeans.tree.build import budget
-from dask_covermeans.tree.build import driver as build
+from dask_covermeans.tree.build import budget, stream
 from tests.tree.trees import LEAST_MEMORY, assert_same_tree, clustered, names_in
 
 N_ROWS = 250_000
@@ -68,7 +67,7 @@ def spy(monkeypatch, owner, name, after):
 def splits(monkeypatch):
     """The nodes that were split on disk."""
     nodes = []
-    spy(monkeypatch, build._Stream, "_split", lambda stream, node, spool: nodes.append(node))
+    spy(monkeypatch, stream.Stream, "_add_inner", lambda stream, node, children: nodes.append(node))
     return nodes
 
 

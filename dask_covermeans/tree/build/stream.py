@@ -1,0 +1,153 @@
+"""From spooled rows to a store, depth first.
+
+A node too large for memory is split block by block into one spool for each child. One that fits
+is built in memory and appended to the store. Both follow one rule, so the tree is the same.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...runtime.memory import trim_heap
+from ...storage.spool import Spool, distribute
+from ..store import StoreWriter
+from ..view import as_floats
+from .arrange import TooManyNodesError
+from .bucket import build_arrays
+from .budget import Budget
+from .fill import merge_children
+from .narrowing import packed_tree
+from .split import (
+    BlockSplitter,
+    Node,
+    TreeSettings,
+    children_by_position,
+    is_cut_by_position,
+    radius_of_child,
+)
+from .top import TopTree, plan_top
+
+READ_AHEAD_BYTES = 2**26
+
+
+class Totals(NamedTuple):
+    """What a finished node hands to its parent."""
+
+    sums: np.ndarray
+    scatter: float
+    radius: float  # of use only to a parent that has the same routing object
+
+
+class Stream:
+    """Spools hold the points, their rows in the input and, if there are any, their weights."""
+
+    def __init__(
+        self,
+        writer: StoreWriter,
+        settings: TreeSettings,
+        budget: Budget,
+        scratch: Path,
+        report_rows: Callable[[int], object],
+    ) -> None:
+        self._writer, self._settings, self._budget = writer, settings, budget
+        self._report_rows = report_rows
+        self._spools = (Spool(scratch / str(n), budget.block_rows) for n in itertools.count())
+
+    def add_root(self, root: Node, spool: Spool) -> None:
+        root, top = plan_top(root, lambda places: as_floats(spool.take(places)), self._settings)
+        if top is None:
+            self._add(root, spool)
+        else:
+            self._add_planned(top, 0, self._distribute(root, spool, top.route, top.n_parts))
+
+    def _add_planned(self, top: TopTree, index: int, parts: list[Spool]) -> Totals:
+        if children := top.children(index):
+            totals = (self._add_planned(top, child, parts) for child in children)
+            return self._add_inner(top.node(index), totals)
+        part = top.part_of_node[index]
+        for following in parts[part + 1 : part + 3]:
+            following.read_ahead(READ_AHEAD_BYTES // self._budget.stored_row_bytes)
+        return self._add(top.node(index), parts[part])
+
+    def _add(self, node: Node, spool: Spool) -> Totals:
+        """Write the subtree of the spool's first rows. The splitting rule bounds the depth."""
+        trim_heap()
+        if self._budget.is_bucket(node) and (totals := self._add_bucket(node, spool)):
+            return totals
+        if is_cut_by_position(node):
+            children = [(child, spool) for child in children_by_position(node, self._settings)]
+        else:
+            children = self._split(node, spool)
+        return self._add_inner(node, itertools.starmap(self._add, children))
+
+    def _add_bucket(self, node: Node, spool: Spool) -> Totals | None:
+        """Build a subtree in memory. None if it turns out to have too many nodes for that."""
+        budget, writer = self._budget, self._writer
+        points, rows, *weights = spool.load(node.n_rows)
+        points = as_floats(points)
+        if math.isnan(node.radius):
+            node = node._replace(radius=radius_of_child(node.routing, points))
+        columns, max_nodes = (points, next(iter(weights), None), rows), budget.max_nodes(len(rows))
+        try:
+            tree = build_arrays(*columns, self._settings, budget.dtype, node, max_nodes)
+        except TooManyNodesError:
+            return None
+        spool.drop(node.n_rows)  # first, so that the disk never holds these rows twice
+        spool.read_ahead(2 * node.n_rows)
+        placed = packed_tree(tree, budget.stored_dtype, writer.n_expected)._replace(
+            start=tree.start + writer.n_samples,
+            stop=tree.stop + writer.n_samples,
+            end=tree.end + writer.n_nodes,
+        )
+        writer.append(**placed._asdict())
+        self._report_rows(node.n_rows)
+        return Totals(tree.sums[0].copy(), float(tree.scatter[0]), node.radius)
+
+    def _add_inner(self, node: Node, children: Iterable[Totals]) -> Totals:
+        """Write a node, then its children by going through them, then what only they can tell."""
+        writer = self._writer
+        index, start = writer.n_nodes, writer.n_samples
+        values = {
+            "routing": node.routing,
+            "radius": node.radius,
+            "parent_distance": node.parent_distance,
+            "start": start,
+            "stop": start + node.n_rows,
+            "end": 0,
+            "sums": np.zeros((writer.sum_parts, len(node.routing) + 1)),
+            "scatter": 0.0,
+        }
+        writer.append(**{name: np.array([value]) for name, value in values.items()})
+        sums, scatter, radius = _merged(list(children))
+        writer.patch(index, end=writer.n_nodes, sums=sums[: writer.sum_parts], scatter=scatter)
+        if not math.isnan(node.radius):
+            return Totals(sums, scatter, node.radius)
+        writer.patch(index, radius=radius)
+        return Totals(sums, scatter, radius)
+
+    def _split(self, node: Node, spool: Spool) -> list[tuple[Node, Spool]]:
+        splitter = BlockSplitter(node, spool.take, self._settings)
+        spools = self._distribute(node, spool, splitter.route, splitter.n_children)
+        return [(child, spools[number]) for number, child in splitter.children().items()]
+
+    def _distribute(
+        self, node: Node, spool: Spool, route: Callable[[np.ndarray], np.ndarray], n_groups: int
+    ) -> list[Spool]:
+        spools = list(itertools.islice(self._spools, n_groups))
+        blocks = ((columns, route(as_floats(columns[0]))) for columns in spool.drain(node.n_rows))
+        distribute(blocks, spools, self._budget.bin_bytes)
+        return spools
+
+
+def _merged(children: list[Totals]) -> Totals:
+    """A parent's totals, by the same arithmetic as in a bucket."""
+    sums = np.array([children[0].sums, *(child.sums for child in children)])
+    scatter = np.array([0.0, *(child.scatter for child in children)])
+    end = np.arange(1, len(sums) + 1)
+    end[0] = len(sums)
+    merge_children(sums, scatter, end, 0)
+    return Totals(sums[0].copy(), float(scatter[0]), max(child.radius for child in children))
