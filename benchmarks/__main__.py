@@ -2,22 +2,14 @@
 
 import argparse
 import importlib
-import os
 import sys
 import time
 import traceback
 from pathlib import Path
 
-# BLAS, OpenMP and Rayon read these as they load, so they are set before anything imports NumPy.
-os.environ["OMP_NUM_THREADS"] = "1"
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
-os.environ["MKL_NUM_THREADS"] = "1"
-os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
-os.environ["RAYON_NUM_THREADS"] = "1"
-
-from benchmarks.datasets import REAL_SHAPES
-from benchmarks.harness import REPOSITORY, Bench
-from benchmarks.page import PUBLISHED_PAGE, SUITES, draw_page
+from benchmarks.harness.bench import Bench, counts, names
+from benchmarks.harness.results import REPOSITORY
+from benchmarks.page.draw import PUBLISHED_PAGE, SUITES, draw_page
 
 
 def main() -> int:
@@ -40,26 +32,20 @@ def _parse_arguments() -> argparse.Namespace:
     add("--data", type=Path, metavar="FOLDER", help="the real data sets (default: generated data)")
     add("--quick", action="store_true", help="small samples, to check that everything runs")
     add("--thorough", action="store_true", help="lift the time budget; takes many hours")
-    add("--only", type=_names, default=(), metavar="NAME,...", help="only these data sets or cases")
-    add("-k", type=_counts, default=(), metavar="K,...", help="speed: only these values of k")
-    add("--methods", type=_names, default=(), metavar="NAME,...", help="speed: only these and auto")
+    add("--only", type=names, default=(), metavar="NAME,...", help="only these data sets or cases")
+    add("-k", type=counts, default=(), metavar="K,...", help="these values of k")
+    add("--skip", type=names, default=(), metavar="NAME,...", help="leave out these libraries")
+    add("--seeds", type=int, metavar="N", help="the number of seeds, where a suite averages")
+    add("--superkmeans", metavar="PYTHON", default=sys.executable, help="an interpreter with it")
     add("--report", action="store_true", help="measure nothing; draw the page from saved results")
     options = parser.parse_args()
     if unknown := [suite for suite in options.suites if suite not in SUITES]:
         parser.error(f"no suite named {unknown[0]!r}; choose from {', '.join(SUITES)}")
-    if options.data is not None:
-        files = [f"{name}.npz" for name in REAL_SHAPES]
-        if missing := [file for file in files if not (options.data / file).is_file()]:
-            parser.error(f"{options.data} lacks {', '.join(missing)}")
+    if options.data is not None and not options.data.is_dir():
+        parser.error(f"{options.data} is not a folder")
+    if options.seeds is not None and options.seeds < 1:
+        parser.error("--seeds must be at least 1")
     return options
-
-
-def _names(text: str) -> tuple[str, ...]:
-    return tuple(text.split(","))
-
-
-def _counts(text: str) -> tuple[int, ...]:
-    return tuple(map(int, _names(text)))
 
 
 def _destination(options: argparse.Namespace) -> tuple[Path, Path]:
@@ -80,11 +66,13 @@ def _run_suite(suite: str, results_file: Path, options: argparse.Namespace) -> b
         thorough=options.thorough,
         only=options.only,
         ks=options.k,
-        methods=options.methods,
+        skip=options.skip,
+        n_seeds=options.seeds,
+        superkmeans_python=options.superkmeans,
     )
     start = time.perf_counter()
     try:
-        importlib.import_module(f"benchmarks.{suite}").run(bench)
+        importlib.import_module(f"benchmarks.suites.{suite}").run(bench)
     except Exception:
         traceback.print_exc()
         return False

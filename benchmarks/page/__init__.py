@@ -1,0 +1,1 @@
+"""Draws docs/benchmarks.md from the saved rows. Nothing here measures."""

@@ -1,0 +1,1 @@
+"""One module for each suite. Its ``report(rows, page)`` returns Markdown."""

@@ -1,0 +1,51 @@
+"""What a new process pays for a fit: the first after installation, and later ones."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+from benchmarks.harness.bench import Bench
+from benchmarks.harness.clock import timed
+from benchmarks.harness.results import REPOSITORY, Row
+
+# Each needs other kernels. The wide one is large enough for the default to seed on a coreset.
+_CASES: dict[str, Row] = {
+    "wide": {"shape": (200_000, 128), "dtype": "float32", "k": 1000, "max_iter": 20},
+    "narrow": {"shape": (10_000, 2), "dtype": "float64", "k": 10, "max_iter": 300},
+    "medium": {"shape": (10_000, 32), "dtype": "float64", "k": 10, "max_iter": 300},
+}
+_FIT = """
+import numpy as np
+from {package} import KMeans
+points = np.random.default_rng(0).standard_normal({shape}, "{dtype}")
+KMeans({k}, max_iter={max_iter}, random_state=0).fit(points)
+"""
+
+
+def run(bench: Bench) -> None:
+    """Measure a row for each case. A quick run keeps the usual cache, and so compiles nothing."""
+    for name in bench.selected(_CASES):
+        case = _CASES[name] | ({"shape": (2_000, _CASES[name]["shape"][1])} if bench.quick else {})
+        if bench.ks and case["k"] not in bench.ks:
+            continue
+        ours, theirs = (
+            _FIT.format(package=package, **case)
+            for package in ("dask_covermeans", "sklearn.cluster")
+        )
+        later, sklearn = [], []
+        with tempfile.TemporaryDirectory() as folder:
+            cache = {} if bench.quick else {"NUMBA_CACHE_DIR": folder}
+            first = _run(ours, cache)
+            for _ in range(1 if bench.quick or name == "wide" else 3):
+                later.append(_run(ours, cache))
+                if name != "wide":  # there the fit would hide the import
+                    sklearn.append(_run(theirs, cache))
+        times = {"first": first, "later": later, "sklearn": sklearn}
+        bench.save({"case": name}, **case, **times)
+
+
+def _run(script: str, cache: dict[str, str]) -> float:
+    command, environment = [sys.executable, "-c", script], os.environ | cache
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installation has its bytecode
+    return timed(lambda: subprocess.run(command, cwd=REPOSITORY, env=environment, check=True))[0]
