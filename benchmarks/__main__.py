@@ -20,7 +20,9 @@ def main() -> int:
     if not options.report:
         for suite in options.suites or SUITES:
             succeeded &= _run_suite(suite, results / f"{suite}.json", options)
-    draw_page(results, page)
+    sections = draw_page(results, page)
+    for suite in [suite for suite in options.suites if suite in sections]:
+        print(f"\n{sections[suite]}\n")
     print(f"Wrote {page.relative_to(REPOSITORY)}")
     return 0 if succeeded else 1
 

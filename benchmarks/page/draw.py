@@ -29,16 +29,18 @@ real data sets. The figures say nothing about the real data in full.
 """
 
 
-def draw_page(results: Path, path: Path) -> None:
-    """Write the page at `path`, with a section for each suite that has results."""
+def draw_page(results: Path, path: Path) -> dict[str, str]:
+    """Write the page at `path`. Returns the section of each suite that has results."""
     opening = _TRIAL_OPENING
     if path == PUBLISHED_PAGE:
         opening = path.read_text(encoding="utf-8").partition(_MARKER)[0]
     path.parent.mkdir(parents=True, exist_ok=True)
     saved = {suite: read_rows(results / f"{suite}.json") for suite in SUITES}
-    sections = [_section(suite, rows, Page(path)) for suite, rows in saved.items() if rows]
+    sections = {suite: _section(suite, rows, Page(path)) for suite, rows in saved.items() if rows}
     versions = _versions([row for rows in saved.values() for row in rows])
-    path.write_text("\n\n".join([opening + _MARKER, *sections, versions]) + "\n", encoding="utf-8")
+    text = "\n\n".join([opening + _MARKER, *sections.values(), versions])
+    path.write_text(text + "\n", encoding="utf-8")
+    return sections
 
 
 def _section(suite: str, rows: list[Row], page: Page) -> str:
