@@ -6,7 +6,9 @@ import numbers
 import sys
 from pathlib import Path
 
+import numpy as np
 import psutil
+from numpy.typing import DTypeLike
 
 BASE_MEMORY = 16_000_000
 MAX_BLOCK_BYTES = 2**23  # of rows on their way through; larger blocks are no faster
@@ -86,6 +88,21 @@ def _container_limit() -> int | None:
             except (OSError, ValueError):  # no such file, or "max"
                 continue
     return min(limits, default=None)
+
+
+class Buffers:
+    """Arrays whose memory is used again. Fresh pages can cost more than the work done on them."""
+
+    def __init__(self) -> None:
+        self._held: dict[str, np.ndarray] = {}
+
+    def empty(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+        """An array that takes the place of the last one of this name."""
+        n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+        if name not in self._held or len(self._held[name]) < n_bytes:
+            self._held.pop(name, None)
+            self._held[name] = np.empty(n_bytes, np.uint8)
+        return self._held[name][:n_bytes].view(dtype).reshape(shape)
 
 
 def trim_heap() -> None:

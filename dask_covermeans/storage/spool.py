@@ -1,5 +1,6 @@
 """Rows waiting on disk, in order, in small files that go as soon as they are read."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,11 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from ..runtime.jit import kernel
-from .shard import raw_bytes
+from .shard import IO_BYTES, raw_bytes
 
 Columns = Sequence[np.ndarray]  # arrays of equal length that describe the same rows
 
 MAX_WRITE_BYTES = 2**19  # longer writes are no faster, and their buffers would leave the cache
+READ_AHEAD_BYTES = 2**26
 WHOLE_PAGES = 1024  # rows. A page that is written in two goes may reach the disk twice.
 
 
@@ -22,6 +24,7 @@ class _Segment:
     dtypes: tuple[np.dtype, ...]
     n_rows: int = 0
     n_dropped: int = 0
+    requested: bool = False  # from the disk, ahead of need
 
 
 class Spool:
@@ -69,9 +72,16 @@ class Spool:
             self._read(segment, 0, result[slot : slot + 1], first)
         return result
 
-    def load(self, n_rows: int) -> Columns:
-        """The first rows, which stay in the queue."""
-        return self._load_into(self._empty(n_rows))
+    def load(self, columns: Columns) -> Columns:
+        """Fill ``columns`` with the first rows, which stay in the queue."""
+        start = 0
+        for segment in self._segments:
+            stop = start + segment.n_rows - segment.n_dropped
+            for index, column in enumerate(columns):
+                self._read(segment, index, column[start:stop], segment.n_dropped)
+            if (start := stop) >= len(columns[0]):
+                break
+        return columns
 
     def drop(self, n_rows: int) -> None:
         """Take the first rows out of the queue."""
@@ -88,26 +98,29 @@ class Spool:
 
     def drain(self, n_rows: int) -> Iterator[Columns]:
         """Take out the first rows, in blocks. Each overwrites the arrays of the one before."""
-        buffers = self._empty(min(n_rows, self._segment_rows))
+        length, formats = (
+            min(n_rows, self._segment_rows),
+            zip(self._row_shapes, self._dtypes, strict=True),
+        )
+        buffers = [np.empty((length, *row_shape), dtype) for row_shape, dtype in formats]
         for start in range(0, n_rows, self._segment_rows):
-            columns = self._load_into([buffer[: n_rows - start] for buffer in buffers])
+            columns = self.load([buffer[: n_rows - start] for buffer in buffers])
             self.drop(len(columns[0]))
-            self.read_ahead(2 * self._segment_rows)
+            self.read_ahead()
             yield columns
 
-    def read_ahead(self, n_rows: int) -> None:
+    def read_ahead(self) -> None:
         """Have the system fetch the first rows into its file cache, without waiting for them."""
-        for segment in self._segments:
-            if n_rows <= 0 or not hasattr(os, "posix_fadvise"):
-                return
-            n_rows -= segment.n_rows - segment.n_dropped
-            for index in range(len(segment.dtypes)):
-                with open(self._file(segment, index), "rb", buffering=0) as file:
-                    # Linux cuts each request down to the size of its own read-ahead window.
-                    for start in range(0, os.fstat(file.fileno()).st_size, MAX_WRITE_BYTES):
-                        os.posix_fadvise(
-                            file.fileno(), start, MAX_WRITE_BYTES, os.POSIX_FADV_WILLNEED
-                        )
+        row_bytes = sum(
+            d.itemsize * math.prod(s) for d, s in zip(self._dtypes, self._row_shapes, strict=True)
+        )
+        for segment in self._segments[
+            : 1 + READ_AHEAD_BYTES // max(self._segment_rows * row_bytes, 1)
+        ]:
+            if not segment.requested:
+                segment.requested = True
+                for index in range(len(segment.dtypes)):
+                    _request(self._file(segment, index))
 
     def _segment_with_room(self, dtypes: tuple[np.dtype, ...]) -> _Segment:
         last = self._segments[-1] if self._segments else None
@@ -118,20 +131,6 @@ class Spool:
     def _file(self, segment: _Segment, column: int) -> str:
         return f"{self._prefix}-{segment.number}-{column}"
 
-    def _empty(self, n_rows: int) -> Columns:
-        formats = zip(self._row_shapes, self._dtypes, strict=True)
-        return [np.empty((n_rows, *row_shape), dtype) for row_shape, dtype in formats]
-
-    def _load_into(self, columns: Columns) -> Columns:
-        start = 0
-        for segment in self._segments:
-            stop = start + segment.n_rows - segment.n_dropped
-            for index, column in enumerate(columns):
-                self._read(segment, index, column[start:stop], segment.n_dropped)
-            if (start := stop) >= len(columns[0]):
-                break
-        return columns
-
     def _read(self, segment: _Segment, column: int, out: np.ndarray, first: int) -> None:
         dtype = segment.dtypes[column]
         stored = out if out.dtype == dtype else np.empty(out.shape, dtype)
@@ -141,6 +140,14 @@ class Spool:
                 raise OSError(f"The scratch file {file.name} was cut short while in use.")
         if stored is not out:
             out[...] = stored
+
+
+def _request(path: str) -> None:
+    if hasattr(os, "posix_fadvise"):
+        with open(path, "rb", buffering=0) as file:
+            # Linux cuts each request down to the size of its own read-ahead window.
+            for start in range(0, os.fstat(file.fileno()).st_size, IO_BYTES):
+                os.posix_fadvise(file.fileno(), start, IO_BYTES, os.POSIX_FADV_WILLNEED)
 
 
 def _whole_pages(n_rows: int) -> int:

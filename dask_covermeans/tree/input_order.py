@@ -107,5 +107,5 @@ def _by_window(
     distribute(grouped, spools, limit // 4)
     for number, spool in enumerate(spools):
         for following in spools[number + 1 : number + 2]:
-            following.read_ahead(following.n_rows)
+            following.read_ahead()
         yield spool.drain(spool.n_rows), min(2**bits, n_rows - starts[number])

@@ -17,8 +17,12 @@ def spool(tmp_path):
     return spool
 
 
+def load(spool, n_rows):
+    return spool.load([np.empty_like(POINTS[:n_rows]), np.empty_like(ROWS[:n_rows])])
+
+
 def test_narrow_and_wide_segments_read_back_as_one(spool):
-    points, rows = spool.load(30)
+    points, rows = load(spool, 30)
     np.testing.assert_array_equal(points, POINTS, strict=True)
     np.testing.assert_array_equal(rows, ROWS, strict=True)
     np.testing.assert_array_equal(spool.take(np.arange(30)), POINTS)
@@ -32,7 +36,7 @@ def test_draining_frees_the_disk_as_it_goes(spool, tmp_path):
 
 def test_rows_can_be_dropped_from_within_a_segment(spool):
     spool.drop(10)
-    np.testing.assert_array_equal(spool.load(7)[1], ROWS[10:17])
+    np.testing.assert_array_equal(load(spool, 7)[1], ROWS[10:17])
     np.testing.assert_array_equal(spool.take(np.arange(20)), POINTS[10:])
     assert [rows.tolist() for _, rows in spool.drain(2)] == [ROWS[10:12].tolist()]
     assert spool.n_rows == 18
@@ -41,16 +45,16 @@ def test_rows_can_be_dropped_from_within_a_segment(spool):
 def test_a_shortened_file_is_noticed(spool, tmp_path):
     (tmp_path / "rows-1-0").write_bytes(b"1234")
     with pytest.raises(OSError, match="cut short"):
-        spool.load(30)
+        load(spool, 30)
 
 
 def test_distribution_keeps_the_order(tmp_path):
     groups = np.random.default_rng(0).choice([0, 2, 3], 30)
     spools = [Spool(tmp_path / str(group), 4) for group in range(5)]
-    blocks = [([ROWS[part], POINTS[part]], groups[part]) for part in np.s_[:17, 17:]]
+    blocks = [([POINTS[part], ROWS[part]], groups[part]) for part in np.s_[:17, 17:]]
     distribute(blocks, spools, buffer_bytes=5 * 3 * 24)
     assert spools[1].n_rows == spools[4].n_rows == 0
     for group in (0, 2, 3):
-        rows, points = spools[group].load(spools[group].n_rows)
+        points, rows = load(spools[group], spools[group].n_rows)
         np.testing.assert_array_equal(rows, ROWS[groups == group])
         np.testing.assert_array_equal(points, POINTS[groups == group])

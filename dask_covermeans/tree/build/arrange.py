@@ -4,6 +4,7 @@ import numpy as np
 
 from ...runtime import simd
 from ...runtime.jit import inline, kernel
+from ...runtime.memory import Buffers
 from ..arrays import MAX_DEPTH
 from .split import (
     MAX_CHILDREN,
@@ -40,9 +41,15 @@ class Arrangement:
     """Nodes in depth-first order. Each is a range of ``order``, which is sorted as they grow."""
 
     def __init__(
-        self, points: np.ndarray, order: np.ndarray, settings: TreeSettings, max_nodes: int | None
+        self,
+        points: np.ndarray,
+        settings: TreeSettings,
+        buffers: Buffers,
+        max_nodes: int | None = None,
     ) -> None:
-        self.order = order
+        self.order = order = buffers.empty("order", (len(points),), np.int64)
+        _count_up(order)
+        self._buffers = buffers
         self._points, self._settings, self._max_nodes = points, settings, max_nodes
         self._split = empty_split(points.shape[1])
         self._pending = np.empty(MAX_DEPTH * MAX_CHILDREN, _NODE)
@@ -68,7 +75,9 @@ class Arrangement:
     def add_subtree(
         self, node: Node, start: int = 0, parent: int = -1, routing_row: int = INHERITED
     ) -> None:
-        buffers = (np.empty(node.n_rows, np.int64), np.empty(node.n_rows, np.uint8))
+        # The tree's rows are filled in last, so until then their memory is free.
+        spare = self._buffers.empty("tree rows", (len(self.order),), np.int64)
+        buffers = (spare, self._buffers.empty("children", (len(self.order),), np.uint8))
         fixed = (self._points, np.array(node.routing, np.float64), self.order, buffers, self._split)
         self._pending[0], n_pending = _record(node, start, parent, routing_row), 1
         while n_pending:
@@ -87,6 +96,12 @@ class Arrangement:
 def _record(node: Node, start: int, parent: int, routing_row: int) -> tuple:
     stop = start + node.n_rows
     return start, stop, parent, routing_row, node.stalls, node.radius, node.parent_distance
+
+
+@kernel
+def _count_up(order: np.ndarray) -> None:
+    for row in range(len(order)):
+        order[row] = row
 
 
 @inline

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ...runtime.arithmetic import read_only
+from ...runtime.memory import Buffers
 from ..arrays import TreeArrays
 from .arrange import INHERITED, VALUES_PER_CALL, Arrangement
 from .fill import fill_inner_nodes, fill_leaves
@@ -19,35 +20,41 @@ def build_arrays(
     dtype: DTypeLike,
     root: Node | None = None,
     max_nodes: int | None = None,
+    buffers: Buffers | None = None,
 ) -> TreeArrays:
     """Build the tree over ``points``, which ``dtype`` must hold exactly.
 
     ``root`` describes the node of a larger tree that these rows belong to. Beside its input and
-    its result the build takes 17 bytes for each row and at most 170 for each node.
+    its result the build takes 17 bytes for each row and at most 170 for each node. A tree
+    made in ``buffers`` lasts until the next one is.
     """
     points = read_only(points)
     settings = TreeSettings(float(settings.base), int(settings.leaf_size))
-    top = None
+    top, buffers = None, buffers or Buffers()
     if root is None:
         root = Node(len(points), points[0], radius_around(points[0], points))
         root, top = plan_top(root, lambda positions: points[positions], settings)
+    arrangement = Arrangement(points, settings, buffers, max_nodes)
     if top is None:
-        arrangement = Arrangement(points, np.arange(len(points)), settings, max_nodes)
         arrangement.add_subtree(root)
     else:
-        order = np.argsort(top.route(points).astype(np.uint16), kind="stable")  # a radix sort
-        arrangement = Arrangement(points, order, settings, max_nodes)
+        arrangement.order[:] = np.argsort(top.route(points).astype(np.uint16), kind="stable")
         _add_planned(arrangement, top, 0, 0, -1)
     order, nodes = arrangement.order, arrangement.nodes
 
     n_nodes, n_features = len(nodes), points.shape[1]
     routing = points.take(nodes["routing_row"], axis=0).astype(dtype, copy=False)
     routing[nodes["routing_row"] == INHERITED] = root.routing
+
+    def in_tree_order(name: str, values: np.ndarray) -> np.ndarray:
+        out = buffers.empty(name, values.shape, values.dtype)
+        return values.take(order, out=out, mode="clip")  # any other mode makes a copy
+
     tree = TreeArrays(
-        points=np.empty(points.shape, dtype),
-        rows=rows.take(order).astype(np.int64, copy=False),
-        weights=np.empty(0) if weights is None else weights.take(order),
-        point_distance=np.empty(len(points), np.float32),
+        points=buffers.empty("tree points", points.shape, dtype),
+        rows=in_tree_order("tree rows", rows),
+        weights=np.empty(0) if weights is None else in_tree_order("tree weights", weights),
+        point_distance=buffers.empty("point_distance", (len(points),), np.float32),
         routing=routing,
         radius=nodes["radius"].copy(),
         parent_distance=nodes["parent_distance"].copy(),

@@ -59,6 +59,10 @@ class Budget:
     def fits(self, n_rows: int) -> bool:
         return self._likely_bytes(n_rows) <= self._working_bytes
 
+    def is_tight(self, n_rows: int) -> bool:
+        """Whether the allocator must give back what it can between buckets of this size."""
+        return 2 * self._likely_bytes(n_rows) > self._working_bytes
+
     def is_bucket(self, node: Node) -> bool:
         """Whether a streamed build should build this node in memory rather than split it."""
         if node.n_rows <= max(self.leaf_size, MAX_LEAF_VALUES // self.n_features):

@@ -7,11 +7,12 @@ features have a sum each, which are added last.
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 
 from ...runtime import simd
 from ...runtime.jit import inline, inline_reader
-from ...runtime.simd import LANES, Vector, at, load, multiply_add, splat
+from ...runtime.simd import LANES, Vector, at, load, multiply_add, splat, widen
 
 GROUP = 4  # objects measured together: with two sums each, enough to hide a multiply-add's latency
 
@@ -28,18 +29,71 @@ def _vector_of(_: Any, values: Any) -> Any:
     return Vector(values.dtype)(values), generate
 
 
+@simd.intrinsic
+def _transposed(_: Any, vectors: Any) -> Any:
+    """Eight vectors. Three perfect shuffles of their 64 values swap rows and columns."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows, half = [builder.extract_value(arguments[0], i) for i in range(LANES)], LANES // 2
+        zipped = [lane // 2 + lane % 2 * LANES for lane in range(2 * LANES)]
+        lanes = ir.VectorType(ir.IntType(32), LANES)
+        masks = [ir.Constant(lanes, zipped[:LANES]), ir.Constant(lanes, zipped[LANES:])]
+        for _ in range(3):
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in masks]
+        return context.make_tuple(builder, vectors, rows)
+
+    return vectors(vectors), generate
+
+
+@inline_reader
+def row_starts(rows: np.ndarray, first: int, width: int) -> tuple:
+    """The flat positions of eight of ``rows``. The last stands in for any beyond it."""
+    last = len(rows) - 1
+    return (
+        at(rows, min(first, last)) * width,
+        at(rows, min(first + 1, last)) * width,
+        at(rows, min(first + 2, last)) * width,
+        at(rows, min(first + 3, last)) * width,
+        at(rows, min(first + 4, last)) * width,
+        at(rows, min(first + 5, last)) * width,
+        at(rows, min(first + 6, last)) * width,
+        at(rows, min(first + 7, last)) * width,
+    )
+
+
+@inline_reader
+def load_feature(points: np.ndarray, starts: tuple, feature: int) -> Vector:
+    a, b, c, d, e, f, g, h = starts
+    i = feature
+    low = at(points, a + i), at(points, b + i), at(points, c + i), at(points, d + i)
+    high = at(points, e + i), at(points, f + i), at(points, g + i), at(points, h + i)
+    return widen(_vector_of(low + high))
+
+
+@inline_reader
+def prefetch_feature(points: np.ndarray, starts: tuple, feature: int) -> None:
+    for lane in range(LANES):
+        simd.prefetch(points, starts[lane] + feature)
+
+
 @inline
-def fill_tile(tile: np.ndarray, points: np.ndarray, rows: np.ndarray, first: int) -> None:
-    """Set ``tile[feature, lane]`` to ``points[rows[first + lane], feature]``, or the last row's."""
-    width, last = points.shape[1], len(rows) - 1
-    a, b = at(rows, first) * width, at(rows, min(first + 1, last)) * width
-    c, d = at(rows, min(first + 2, last)) * width, at(rows, min(first + 3, last)) * width
-    e, f = at(rows, min(first + 4, last)) * width, at(rows, min(first + 5, last)) * width
-    g, h = at(rows, min(first + 6, last)) * width, at(rows, min(first + 7, last)) * width
-    for i in range(width):
-        low = at(points, a + i), at(points, b + i), at(points, c + i), at(points, d + i)
-        high = at(points, e + i), at(points, f + i), at(points, g + i), at(points, h + i)
-        simd.store(tile, i * LANES, simd.widen(_vector_of(low + high)))
+def fill_tile(tile: np.ndarray, points: np.ndarray, starts: tuple, coming: tuple) -> None:
+    """Set ``tile[feature, lane]`` from the rows at ``starts``, and ask for those at ``coming``."""
+    a, b, c, d, e, f, g, h = starts
+    width, i = points.shape[1], 0
+    while i + LANES <= width:
+        prefetch_feature(points, coming, i)
+        low = load(points, a + i), load(points, b + i), load(points, c + i), load(points, d + i)
+        high = load(points, e + i), load(points, f + i), load(points, g + i), load(points, h + i)
+        columns = _transposed(low + high)
+        for lane in range(LANES):
+            simd.store(tile, (i + lane) * LANES, widen(columns[lane]))
+        i += LANES
+    prefetch_feature(points, coming, width - 1)
+    while i < width:
+        simd.store(tile, i * LANES, load_feature(points, starts, i))
+        i += 1
 
 
 @inline_reader
@@ -75,8 +129,6 @@ def measure_group(tile: np.ndarray, objects: np.ndarray, chosen: np.ndarray, fir
     while feature + 2 <= width:
         even = _add_squares(even, tile, objects, starts, feature)
         odd = _add_squares(odd, tile, objects, starts, feature + 1)
-        if width == 2:  # has LLVM make a copy without the loop
-            break
         feature += 2
     if width % 2:
         even = _add_squares(even, tile, objects, starts, feature)

@@ -17,13 +17,12 @@ from ...runtime import simd
 from ...runtime.arithmetic import (
     aligned,
     distance,
-    prefetch_row,
     read_only,
     squared_distance,
 )
-from ...runtime.jit import bundle, inline, kernel
+from ...runtime.jit import bundle, inline, kernel, subroutine
 from ...runtime.simd import LANES, at, splat
-from .nearest import GROUP, fill_tile, keep_nearer, measure_group
+from .nearest import GROUP, fill_tile, keep_nearer, load_feature, measure_group, row_starts
 
 MAX_CHILDREN = 16
 SAMPLES_PER_CHILD = 3
@@ -133,12 +132,16 @@ def _cover_sample(split: Split, n_sampled: int, wanted: int, base: float) -> int
             break
         level = farthest / (base * base)
         for row in range(1, n_sampled + 1):
-            if uncovered[row] >= level and uncovered[row] > 0.0 and n_children < wanted:
+            if uncovered[row] >= level and uncovered[row] > 0.0:
                 split.chosen[n_children] = row
                 n_children += 1
+                if n_children == wanted:
+                    break
+                uncovered[row] = 0.0
                 for other in range(1, n_sampled + 1):
-                    squared = squared_distance(sample, other, sample, row)
-                    uncovered[other] = simd.minimum(uncovered[other], squared)
+                    if uncovered[other] > 0.0:
+                        squared = squared_distance(sample, other, sample, row)
+                        uncovered[other] = simd.minimum(uncovered[other], squared)
     return n_children
 
 
@@ -193,6 +196,25 @@ def _route_tile(split: Split, method: int, n_children: int, place: int) -> None:
     simd.store(split.nearest, place, nearest)
 
 
+@subroutine
+def _route_in_plane(
+    split: Split, n_children: int, points: np.ndarray, rows: np.ndarray, first: int, stop: int
+) -> None:
+    """By distance, for two features, which stay in registers."""
+    for i in range(first, stop, LANES):
+        for ahead in range(LANES):
+            simd.prefetch(points, 2 * at(rows, min(i + 4 * LANES + ahead, len(rows) - 1)))
+        starts = row_starts(rows, i, 2)
+        xs, ys = load_feature(points, starts, 0), load_feature(points, starts, 1)
+        least, nearest = splat(np.inf), splat(0.0)
+        for child in range(n_children):
+            place = 2 * at(split.chosen, child)
+            x, y = xs - splat(at(split.sample, place)), ys - splat(at(split.sample, place + 1))
+            least, nearest = keep_nearer(least, nearest, x * x + y * y, child)
+        simd.store(split.squared, i - first, least)
+        simd.store(split.nearest, i - first, nearest)
+
+
 @kernel
 def route_rows(
     split: Split,
@@ -205,14 +227,17 @@ def route_rows(
     children: np.ndarray,
 ) -> None:
     """Find the child of each of ``points[rows]``, which the node holds from ``first_position``."""
+    width = points.shape[1]
     # Counting in a loop of its own lets the processor overlap the distances of several rows.
     for first in range(0, len(rows), len(split.squared)):
         stop = min(first + len(split.squared), len(rows))
-        for i in range(first, stop, LANES):
-            for ahead in range(i + 2 * LANES, min(i + 3 * LANES, len(rows))):
-                prefetch_row(points, at(rows, ahead))
-            fill_tile(split.tile, points, rows, i)
-            _route_tile(split, method, n_children, i - first)
+        if width == 2 and method == BY_DISTANCE:
+            _route_in_plane(split, n_children, points, rows, first, stop)
+        else:
+            for i in range(first, stop, LANES):
+                coming = row_starts(rows, i + 2 * LANES, width)
+                fill_tile(split.tile, points, row_starts(rows, i, width), coming)
+                _route_tile(split, method, n_children, i - first)
         for i in range(first, stop):
             child, squared = np.int64(at(split.nearest, i - first)), at(split.squared, i - first)
             if method == BY_POSITION:

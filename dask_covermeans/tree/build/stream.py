@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...runtime.memory import trim_heap
+from ...runtime.memory import Buffers, trim_heap
 from ...storage.spool import Spool, distribute
 from ..store import StoreWriter
 from ..view import as_floats
@@ -30,8 +30,6 @@ from .split import (
     radius_of_child,
 )
 from .top import TopTree, plan_top
-
-READ_AHEAD_BYTES = 2**26
 
 
 class Totals(NamedTuple):
@@ -55,6 +53,7 @@ class Stream:
     ) -> None:
         self._writer, self._settings, self._budget = writer, settings, budget
         self._report_rows = report_rows
+        self._buffers, self._n_buffered = Buffers(), 0
         self._spools = (Spool(scratch / str(n), budget.block_rows) for n in itertools.count())
 
     def add_root(self, root: Node, spool: Spool) -> None:
@@ -70,12 +69,11 @@ class Stream:
             return self._add_inner(top.node(index), totals)
         part = top.part_of_node[index]
         for following in parts[part + 1 : part + 3]:
-            following.read_ahead(READ_AHEAD_BYTES // self._budget.stored_row_bytes)
+            following.read_ahead()
         return self._add(top.node(index), parts[part])
 
     def _add(self, node: Node, spool: Spool) -> Totals:
         """Write the subtree of the spool's first rows. The splitting rule bounds the depth."""
-        trim_heap()
         if self._budget.is_bucket(node) and (totals := self._add_bucket(node, spool)):
             return totals
         if is_cut_by_position(node):
@@ -87,17 +85,26 @@ class Stream:
     def _add_bucket(self, node: Node, spool: Spool) -> Totals | None:
         """Build a subtree in memory. None if it turns out to have too many nodes for that."""
         budget, writer = self._budget, self._writer
-        points, rows, *weights = spool.load(node.n_rows)
-        points = as_floats(points)
+        if node.n_rows > self._n_buffered:
+            self._resize_buffers(node.n_rows)
+        elif budget.is_tight(self._n_buffered):
+            trim_heap()
+        points, rows, *weights = self._load(spool, node.n_rows)
         if math.isnan(node.radius):
             node = node._replace(radius=radius_of_child(node.routing, points))
-        columns, max_nodes = (points, next(iter(weights), None), rows), budget.max_nodes(len(rows))
+        columns, max_nodes = (
+            (points, next(iter(weights), None), rows),
+            budget.max_nodes(self._n_buffered),
+        )
         try:
-            tree = build_arrays(*columns, self._settings, budget.dtype, node, max_nodes)
+            tree = build_arrays(
+                *columns, self._settings, budget.dtype, node, max_nodes, self._buffers
+            )
         except TooManyNodesError:
+            self._resize_buffers(0)
             return None
         spool.drop(node.n_rows)  # first, so that the disk never holds these rows twice
-        spool.read_ahead(2 * node.n_rows)
+        spool.read_ahead()
         placed = packed_tree(tree, budget.stored_dtype, writer.n_expected)._replace(
             start=tree.start + writer.n_samples,
             stop=tree.stop + writer.n_samples,
@@ -106,6 +113,17 @@ class Stream:
         writer.append(**placed._asdict())
         self._report_rows(node.n_rows)
         return Totals(tree.sums[0].copy(), float(tree.scatter[0]), node.radius)
+
+    def _resize_buffers(self, n_rows: int) -> None:
+        self._buffers, self._n_buffered = Buffers(), n_rows
+        trim_heap()
+
+    def _load(self, spool: Spool, n_rows: int) -> list[np.ndarray]:
+        budget, empty = self._budget, self._buffers.empty
+        points = empty("points", (n_rows, budget.n_features), budget.stored_dtype)
+        weights = [empty("weights", (n_rows,), np.float64)] if budget.weighted else []
+        points, *others = spool.load([points, empty("rows", (n_rows,), np.int64), *weights])
+        return [as_floats(points), *others]
 
     def _add_inner(self, node: Node, children: Iterable[Totals]) -> Totals:
         """Write a node, then its children by going through them, then what only they can tell."""
@@ -137,6 +155,7 @@ class Stream:
     def _distribute(
         self, node: Node, spool: Spool, route: Callable[[np.ndarray], np.ndarray], n_groups: int
     ) -> list[Spool]:
+        self._resize_buffers(0)
         spools = list(itertools.islice(self._spools, n_groups))
         blocks = ((columns, route(as_floats(columns[0]))) for columns in spool.drain(node.n_rows))
         distribute(blocks, spools, self._budget.bin_bytes)

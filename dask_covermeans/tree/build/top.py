@@ -10,6 +10,7 @@ import numpy as np
 
 from ...runtime.arithmetic import read_only, squared_distance
 from ...runtime.jit import kernel
+from ...runtime.memory import Buffers
 from ..store import LARGE_VALUES
 from .arrange import Arrangement
 from .split import (
@@ -86,7 +87,7 @@ class TopTree:
     def __init__(
         self, root: Node, sample: np.ndarray, positions: np.ndarray, settings: TreeSettings
     ) -> None:
-        arrangement = Arrangement(sample, np.arange(len(sample)), settings, None)
+        arrangement = Arrangement(sample, settings, Buffers())
         sample_root = Node(len(sample), root.routing, radius_around(root.routing, sample))
         arrangement.add_subtree(sample_root, routing_row=0)
         nodes = arrangement.nodes
