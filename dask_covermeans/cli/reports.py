@@ -22,6 +22,7 @@ _CAPTIONS = {
     "n_nodes": "nodes",
     "base": "base",
     "leaf_size": "leaf size",
+    "metric": "metric",
     "n_clusters": "clusters",
     "cluster_sizes": "cluster sizes",
     "inertia": "inertia",
@@ -35,12 +36,14 @@ _CAPTIONS = {
     "plot": "picture",
     "checked": "checked, intact",
 }
+_NOT_WORTH_SAYING = [("n_omitted", 0), ("metric", "euclidean")]
 _RUN_COLUMNS = {
     "k": "k",
     "inertia": "inertia",
     "calinski_harabasz": "Calinski-Harabasz",
     "bic": "BIC",
     "davies_bouldin_rms": "Davies-Bouldin (RMS)",
+    "silhouette": "silhouette",
     "n_iter": "iterations",
     "seed": "seed",
 }
@@ -73,15 +76,25 @@ def _finite(value: Any) -> Any:
 
 
 def as_text(command: str, report: Report) -> str:
+    if command == "compile":
+        return (
+            f"The kernels are in {report['path']}. This took {report['seconds']['compile']:.0f} s."
+        )
     entries = [
         (caption.format(kind=report["kind"]), _format_entry(key, report[key]))
         for key, caption in _CAPTIONS.items()
-        if report.get(key) is not None and (key, report[key]) != ("n_omitted", 0)
+        if report.get(key) is not None and (key, report[key]) not in _NOT_WORTH_SAYING
     ]
     width = max(len(caption) for caption, _ in entries)
     parts = ["\n".join(f"{caption:{width}}  {text}" for caption, text in entries)]
     if report.get("runs"):
         parts.append(_best_runs_table(report["runs"]))
+    if at_limit := report.get("chose_largest_k"):
+        parts.append(
+            f"k = {report['chosen_k'][at_limit[0]]}, chosen by "
+            f"{', '.join(_RUN_COLUMNS[name] for name in at_limit)}, is the largest k tried. A "
+            "larger k may score better,\nor the data may have no natural number of clusters."
+        )
     if command == "demo":
         parts.insert(0, "The points are synthetic: cities of very unequal sizes, and roads.")
         parts.append(

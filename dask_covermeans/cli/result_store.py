@@ -1,19 +1,25 @@
 """The Zarr groups that fit and predict write. docs/command-line.md has their format."""
 
-import json
-import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..inputs.tables import Table
-from ..storage.group import GROUP_FILE, group_document, parse_attributes
-from ..storage.shard import IO_BYTES, Shard, ShardWriter
+from ..storage.group import GROUP_FILE, Attributes, StoreFormat, parse_attributes
+from ..storage.integrity import content_fault, layout_fault
+from ..storage.locate import Location
+from ..storage.shard import Shard, ShardWriter
+from ..storage.upload import open_store
 
 RESULT, LABELS = "result", "labels"
-FORMAT_VERSION = 1
+_FORMATS = {kind: StoreFormat(kind, version=2) for kind in (RESULT, LABELS)}
+_DIMENSIONS = {
+    "centers": ("cluster", "feature"),
+    "cluster_sizes": ("cluster",),
+    "labels": ("row",),
+    "lines": ("row",),
+}
 
 
 class GroupWriter:
@@ -21,11 +27,12 @@ class GroupWriter:
 
     def __init__(self, folder: Path, kind: str) -> None:
         self._folder = folder
-        self._attributes: dict[str, Any] = {"kind": kind, "format_version": FORMAT_VERSION}
-        self._arrays: dict[str, dict[str, Any]] = {}
+        self._format = _FORMATS[kind]
+        self._attributes: Attributes = {}
+        self._arrays: dict[str, Attributes] = {}
 
     def add(self, name: str, dtype: str, blocks: Iterable[np.ndarray], *row_shape: int) -> None:
-        writer = ShardWriter(self._folder, name, np.dtype(dtype), row_shape)
+        writer = ShardWriter(self._folder, name, np.dtype(dtype), row_shape, _DIMENSIONS[name])
         for block in blocks:
             writer.append(block)
         checksum = writer.finish()
@@ -41,69 +48,47 @@ class GroupWriter:
                 {"name": name, "n_rows": n_rows} for name, n_rows in table.files.items()
             ]
 
-    def finish(self, description: dict[str, Any]) -> None:
+    def finish(self, description: Attributes) -> None:
         attributes = {**self._attributes, **description, "arrays": self._arrays}
-        attributes["crc32"] = _checksum(attributes)
-        (self._folder / GROUP_FILE).write_bytes(group_document(attributes))
+        (self._folder / GROUP_FILE).write_bytes(self._format.document(attributes))
 
 
 class StoredGroup:
     """An open result or labels store, whose arrays are all there and of the right size."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        attributes = parse_attributes((path / GROUP_FILE).read_bytes())
-        version = attributes.get("format_version")
-        if isinstance(version, int) and version > FORMAT_VERSION:
-            raise ValueError(
-                f"{path} has format version {version}, which is newer than the version "
-                f"{FORMAT_VERSION} that this release reads. Upgrade dask-covermeans."
-            )
-        if attributes.pop("crc32", None) != _checksum(attributes):
-            raise self._damaged(f"the attributes in {GROUP_FILE} do not match their checksum")
+    def __init__(self, location: Location) -> None:
+        self._where = str(location)
+        self._folder, document = open_store(location)
+        kind = LABELS if parse_attributes(document).get("kind") == LABELS else RESULT
+        self._format = _FORMATS[kind]
+        attributes = self._format.parse(document, self._where)
+        self._has_dimension_names = attributes.pop("format_version") > 1
         self._arrays = attributes.pop("arrays")
-        self.description = attributes
+        self.description: Attributes = {"kind": kind, **attributes}
+        if kind == RESULT:
+            self.description.setdefault("metric", "euclidean")
         for name in self._arrays:
-            self._check_files(self._shard(name))
+            self._refuse(layout_fault(self._folder, self._shard(name)))
 
     def read(self, name: str) -> np.ndarray:
         """A small array, whole."""
         shard = self._shard(name)
-        return np.frombuffer(b"".join(self._pieces(shard)), shard.dtype).reshape(shard.shape).copy()
+        data = self._folder.read(shard.key) or b""
+        self._refuse(content_fault(shard, [data], self._arrays[name]["crc32"]))
+        return np.frombuffer(data[: shard.data_bytes], shard.dtype).reshape(shard.shape).copy()
 
     def verify(self) -> None:
         """Read every byte, and raise if one differs from what was written."""
-        for name in self._arrays:
-            for _ in self._pieces(self._shard(name)):
-                pass
+        for name, entry in self._arrays.items():
+            shard = self._shard(name)
+            pieces = self._folder.pieces(shard.key) if shard.data_bytes else []
+            self._refuse(content_fault(shard, pieces, entry["crc32"]))
 
     def _shard(self, name: str) -> Shard:
         entry = self._arrays[name]
-        return Shard(name, np.dtype(entry["dtype"]), tuple(entry["shape"]))
+        dimensions = _DIMENSIONS[name] if self._has_dimension_names else None
+        return Shard(name, np.dtype(entry["dtype"]), tuple(entry["shape"]), dimensions)
 
-    def _check_files(self, shard: Shard) -> None:
-        try:
-            size = (self.path / shard.key).stat().st_size
-            metadata = json.loads((self.path / shard.metadata_key).read_bytes())
-            unchanged = all(metadata[key] == value for key, value in shard.metadata().items())
-        except (FileNotFoundError, ValueError, KeyError, TypeError):
-            raise self._damaged(f"the array '{shard.name}' is missing or unreadable") from None
-        if not unchanged or size != shard.data_bytes + len(shard.footer()):
-            raise self._damaged(f"the array '{shard.name}' is truncated or was changed")
-
-    def _pieces(self, shard: Shard) -> Iterator[bytes]:
-        checksum = 0
-        with open(self.path / shard.key, "rb") as file:
-            for start in range(0, shard.data_bytes, IO_BYTES):
-                piece = file.read(min(IO_BYTES, shard.data_bytes - start))
-                checksum = zlib.crc32(piece, checksum)
-                yield piece
-            if checksum != self._arrays[shard.name]["crc32"] or file.read() != shard.footer():
-                raise self._damaged(f"the array '{shard.name}' does not match its checksum")
-
-    def _damaged(self, cause: str) -> ValueError:
-        return ValueError(f"{self.path} is damaged: {cause}. Restore it or compute it again.")
-
-
-def _checksum(attributes: dict[str, Any]) -> int:
-    return zlib.crc32(json.dumps(attributes, sort_keys=True).encode())
+    def _refuse(self, fault: str | None) -> None:
+        if fault:
+            raise self._format.damaged(self._where, fault)

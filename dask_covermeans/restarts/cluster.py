@@ -2,11 +2,14 @@
 
 import os
 import uuid
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from weakref import WeakKeyDictionary
 
-from distributed import Client, Worker, as_completed, get_worker
+from distributed import Client, Worker, as_completed, get_worker, rejoin, secede
 
 from ..kmeans.options import RunOptions, RunResult
 from ..tree.handle import Tree
@@ -26,7 +29,7 @@ def run_on_cluster(tree: Tree, jobs: Jobs, client: Client, *, auto_memory: bool)
     reference = TreeReference(tree.manifest, path, tree.url, tree.storage_options, topic=name)
     task = partial(_run_task, reference, len(jobs), auto_memory)
     pending = {}
-    with TreeSender(tree.arrays, reference.manifest, client, topic=name):
+    with TreeSender(tree.arrays, reference.manifest, client, topic=name), _giving_way():
         try:
             for rank, (index, (options, seed)) in enumerate(jobs.items()):
                 key = (name, f"k={options.n_clusters}", f"seed={seed}", index)
@@ -35,9 +38,30 @@ def run_on_cluster(tree: Tree, jobs: Jobs, client: Client, *, auto_memory: bool)
                 result = future.result()
                 future.release()
                 yield pending.pop(future), result
+        except CancelledError as error:
+            if client.status == "running":
+                raise
+            raise ConnectionError(
+                "The connection to the Dask scheduler ended before the runs did."
+            ) from error
         finally:
             for future in pending:
                 future.release()
+
+
+@contextmanager
+def _giving_way() -> Iterator[None]:
+    """Inside a task, free its thread for the runs, which on a full cluster would never start."""
+    try:
+        secede()
+        has_seceded = True
+    except (ValueError, KeyError, AttributeError):  # no task, or one that holds no pool thread
+        has_seceded = False
+    try:
+        yield
+    finally:
+        if has_seceded:
+            rejoin()
 
 
 def _run_task(

@@ -56,6 +56,8 @@ def check_client(client: object) -> None:
         raise ValueError("client is asynchronous; pass a Client made with asynchronous=False")
     if client.status in ("closing", "closed"):
         raise ValueError("client is closed")
+    if client.status == "connecting":
+        raise ConnectionError("client has lost the connection to its scheduler")
 
 
 def _with_progress(finished: Finished, n_jobs: int, progress: bool | None) -> Finished:
@@ -80,7 +82,9 @@ def _current_client() -> "Client | None":
     from distributed import Client
 
     owner = getattr(_configured_scheduler(), "__self__", None)
-    return owner if isinstance(owner, Client) else None
+    # A worker's own client is also current in threads that a task started, which cannot give way.
+    is_usable = isinstance(owner, Client) and not owner.id.startswith("Client-worker-")
+    return owner if is_usable else None
 
 
 def _local_threads() -> int:

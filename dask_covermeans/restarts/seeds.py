@@ -42,5 +42,10 @@ def sweep_seeds(root: int, n_clusters: int, n_init: int) -> list[int]:
     return restart_seeds(_derive(root, 0, n_clusters), n_init)
 
 
+def sample_seed(root: int) -> int:
+    """The seed of the rows on which a sweep's runs are compared. No run has k = 0."""
+    return _derive(root, 0, 0)
+
+
 def _derive(root: int, *position: int) -> int:
     return int(np.random.SeedSequence(root, spawn_key=position).generate_state(1)[0])

@@ -11,12 +11,12 @@ import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 from weakref import WeakValueDictionary
 
 from distributed import get_worker
-from filelock import FileLock
 
+from ..runtime.locks import taking_turns
+from ..storage.folder import StorageOptions
 from ..storage.locate import Location
 from ..storage.scratch import ScratchDir, scratch_parent
 from ..tree.arrays import TreeArrays
@@ -37,7 +37,7 @@ class TreeReference:
     manifest: Manifest = field(repr=False)
     path: str | None
     url: str | None
-    storage_options: dict[str, Any] | None = field(repr=False)  # Dask logs a failed task's repr
+    storage_options: StorageOptions | None = field(repr=False)  # Dask logs a failed task's repr
     topic: str  # where to ask the client for the tree
 
     @property
@@ -75,24 +75,12 @@ def _local_copy(reference: TreeReference, parent: Path) -> ScratchDir:
     copy = _copies.get(name)
     if copy is not None and (copy.path / name).is_dir():
         return copy
-    with _host_lock(parent, name):
+    parent.mkdir(parents=True, exist_ok=True)
+    with taking_turns(parent / f"covermeans-{_user()}-{name}.lock"):
         copy = _copies.get(name)  # another thread may have made it meanwhile
         if copy is None or not (copy.path / name).is_dir():
             copy = _copies[name] = _make_copy(reference, parent)
     return copy
-
-
-@contextlib.contextmanager
-def _host_lock(parent: Path, name: str) -> Iterator[None]:
-    parent.mkdir(parents=True, exist_ok=True)
-    path = parent / f"covermeans-{_user()}-{name}.lock"
-    with FileLock(path):
-        try:
-            yield
-        finally:
-            # At worst a race over the removed file makes a second copy, in a folder of its own.
-            with contextlib.suppress(OSError):
-                path.unlink()
 
 
 def _user() -> int:

@@ -4,21 +4,28 @@ Only locks that the system frees when their process dies count as locks.
 """
 
 import contextlib
+import inspect
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, SoftFileLock
 
+# Without flock, filelock may fall back on a marker file, which would outlive a kill.
+_CAN_FORBID = "fallback_to_soft" in inspect.signature(FileLock.__init__).parameters
+_NO_FALLBACK: dict = {"fallback_to_soft": False} if _CAN_FORBID else {}
+
 
 def try_lock(path: Path, patience: float = 0) -> BaseFileLock | None:
     """The lock, now held. None if it stays taken for ``patience`` seconds, or cannot be had."""
-    lock = FileLock(path, thread_local=False)
+    if not path.parent.is_dir():  # filelock would bring back a folder that was just removed
+        return None
+    lock = FileLock(path, thread_local=False, **_NO_FALLBACK)
     try:
         lock.acquire(timeout=patience)
     except (OSError, NotImplementedError):
         return None
-    if isinstance(lock, SoftFileLock):  # filelock's stand-in, which would outlive a kill
+    if isinstance(lock, SoftFileLock):
         lock.release()
         return None
     return lock

@@ -1,60 +1,95 @@
 """Results for each row as a Dask array, from memory or from a scratch file."""
 
-import math
+import contextlib
+import sys
 import uuid
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from .scratch import ScratchDir
 
+if TYPE_CHECKING:
+    import dask.array as da
+
 VALUES_FILE = "values"
 
 
-def held_rows(values: np.ndarray, chunks: Sequence[int]) -> Any:
+def held_rows(values: np.ndarray, chunks: Sequence[int]) -> "da.Array":
     return _dask_array([values[start:stop] for start, stop in _ranges(chunks)])
 
 
-def file_rows(scratch: ScratchDir, like: np.ndarray, chunks: Sequence[int]) -> Any:
+def file_rows(scratch: ScratchDir, like: np.ndarray, chunks: Sequence[int]) -> "da.Array":
     """The raw rows in the folder's VALUES_FILE, whose dtype and shape are those of ``like``'s."""
-    return _dask_array([_FileChunk(scratch, like, start, stop) for start, stop in _ranges(chunks)])
+    file = _ValuesFile(scratch.path / VALUES_FILE, scratch)
+    return _dask_array([_FileChunk(file, like, start, stop) for start, stop in _ranges(chunks)])
 
 
 def _ranges(chunks: Sequence[int]) -> list[tuple[int, int]]:
     return list(pairwise(accumulate(chunks, initial=0)))
 
 
-class _FileChunk:
-    """Some rows of the scratch file. Any graph that reads them holds this, and so the file."""
+class _ValuesFile:
+    """Held by any graph that reads the file. The original keeps the file; a pickle borrows it."""
 
-    def __init__(self, scratch: ScratchDir, like: np.ndarray, start: int, stop: int):
-        self._scratch = scratch
-        self._file = scratch.path / VALUES_FILE
-        self._start = start
+    def __init__(self, path: Path, scratch: ScratchDir | None, topic: str | None = None) -> None:
+        self._path, self._scratch, self._topic = path, scratch, topic
+        if topic is not None:
+            from .lending import note_borrowed
+
+            note_borrowed(topic, self)
+
+    def read_into(self, target: memoryview, start: int) -> None:
+        with contextlib.suppress(OSError), open(self._path, "rb") as file:
+            file.seek(start)
+            if file.readinto(target) == len(target):
+                return
+        if self._topic is not None:
+            from .lending import fetch
+
+            if fetch(self._topic, start, target):
+                return
+        raise FileNotFoundError(
+            f"These values live in the scratch file {self._path}, which this process cannot see "
+            "and no Dask client sends. They last as long as the process that made them holds the "
+            "array or its futures, and its scratch_dir is left alone. Save them to keep them."
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[Path, None, str | None]]:
+        topic = self._topic
+        if self._scratch is not None and "distributed" in sys.modules:
+            from .lending import lend
+
+            topic = lend(self._path, self._scratch)
+        return _ValuesFile, (self._path, None, topic)
+
+    def __dask_tokenize__(self) -> str:
+        return str(self._path)
+
+
+class _FileChunk:
+    """Some rows of the scratch file."""
+
+    def __init__(self, file: _ValuesFile, like: np.ndarray, start: int, stop: int) -> None:
+        self._file, self._start = file, start
         self.shape, self.dtype = (stop - start, *like.shape[1:]), like.dtype
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        offset = self._start * self.dtype.itemsize * math.prod(self.shape[1:])
-        try:
-            flat = np.fromfile(self._file, self.dtype, math.prod(self.shape), offset=offset)
-        except FileNotFoundError:
-            raise FileNotFoundError(
-                f"These values live in the scratch file {self._file}, which this process cannot "
-                "see. Compute them where they were made (scheduler='threads') and while the "
-                "original array exists, or use a scratch_dir that all workers share."
-            ) from None
-        return flat.reshape(self.shape)
+    def __array__(self, dtype: object = None, copy: bool | None = None) -> np.ndarray:
+        rows = np.empty(self.shape, self.dtype)
+        self._file.read_into(rows.reshape(-1).view(np.uint8).data, self._start * rows[:1].nbytes)
+        return rows
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_scratch": None}  # a worker reads the file but does not own it
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "_FileChunk":
+    def __deepcopy__(self, memo: object) -> Self:
         return self
 
+    def __dask_tokenize__(self) -> tuple[object, ...]:
+        return self._file.__dask_tokenize__(), self._start, self.shape
 
-def _dask_array(chunks: list[Any]) -> Any:
+
+def _dask_array(chunks: Sequence[np.ndarray | _FileChunk]) -> "da.Array":
     import dask.array as da
 
     name = f"input-order-{uuid.uuid4().hex}"

@@ -1,7 +1,7 @@
 """Make a folder appear whole or not at all.
 
-It is written inside a locked, hidden work folder beside its target and then renamed. The operating
-system drops the lock of a killed process, which is how the next writer knows a leftover.
+It is written inside a hidden work folder beside its target and then renamed. The next writer
+clears the work folder of one that is known to be dead.
 """
 
 import ctypes
@@ -11,41 +11,60 @@ import random
 import shutil
 import sys
 import time
-import uuid
+import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from ..runtime.locks import drop_lock, try_lock
+from .folder import StorageOptions
+from .group import stored_kind
+from .locate import Location, is_url, local_path
+from .overwriting import refuse_inputs, require_overwrite
+from .owners import TAG, Owner, new_tag, owner_of
+from .scratch import ScratchDir
+from .upload import Upload
 
-from .group import GROUP_FILE, stored_kind
-
-TOKEN_LENGTH = 12
 CLAIM_ATTEMPTS = 5
 AT_FDCWD, RENAME_EXCHANGE = -100, 2  # from Linux's fcntl.h and fs.h
 
 
 @contextmanager
 def publish(
-    path: str | os.PathLike[str], *, kind: str, overwrite: bool, protected: Iterable[Path] = ()
+    location: Location,
+    *,
+    kind: str,
+    overwrite: bool,
+    protected: Iterable[Location] = (),
+    scratch_dir: Location | None = None,
+    storage_options: StorageOptions | None = None,
 ) -> Iterator[Path]:
-    """Yield an empty folder that becomes ``path`` if the block ends without an error.
+    """Yield an empty folder that becomes ``location`` if the block ends without an error.
 
     Parameters
     ----------
-    path : path-like
+    location : path or URL
         Where the folder is to appear.
     kind : str
         The only kind of store that may be replaced.
     overwrite : bool
         Whether an earlier store of that kind is replaced.
-    protected : iterable of Path
+    protected : iterable of paths and URLs
         The inputs, which must not be touched.
+    scratch_dir, storage_options
+        For a URL: where the folder waits for its upload, and fsspec's options.
     """
-    target = Path(path).expanduser().resolve()
-    _refuse_inputs(target, protected)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with _claim(target) as work:
+    if is_url(location):
+        refuse_inputs(str(location), protected)
+        upload = Upload(str(location), kind, storage_options)
+        upload.check_writable(overwrite)
+        with ScratchDir(scratch_dir) as scratch:
+            yield scratch.path
+            upload.send(scratch.path, overwrite)
+        return
+    target = local_path(location)
+    refuse_inputs(target, protected)
+    with claim(target) as work:
         _check_replaceable(target, kind, overwrite)
         new = work / "new"
         new.mkdir()
@@ -56,36 +75,12 @@ def publish(
         _flush(target.parent)
 
 
-def _refuse_inputs(target: Path, protected: Iterable[Path]) -> None:
-    for source in (Path(path).resolve() for path in protected):
-        is_zarr = any((source / name).exists() for name in (GROUP_FILE, ".zarray", ".zgroup"))
-        if source.is_relative_to(target) or (is_zarr and target.is_relative_to(source)):
-            raise ValueError(
-                f"The output {target} would overwrite or alter the input {source}. "
-                "Choose another path."
-            )
-
-
 def _check_replaceable(target: Path, kind: str, overwrite: bool) -> None:
     if not target.exists():
         return
     is_ours = stored_kind(target) == kind
     if is_ours or not _is_vacant(target):
         require_overwrite(target, kind, is_ours=is_ours, overwrite=overwrite)
-
-
-def require_overwrite(target: Path | str, kind: str, *, is_ours: bool, overwrite: bool) -> None:
-    """Raise unless what exists at ``target`` may be replaced."""
-    if not is_ours:
-        raise FileExistsError(
-            f"{target} already exists and is not a {kind} store, so it is never overwritten. "
-            "Choose another path."
-        )
-    if not overwrite:
-        raise FileExistsError(
-            f"{target} already exists. Choose another path, or replace it with "
-            "overwrite=True (--overwrite)."
-        )
 
 
 def _is_vacant(folder: Path) -> bool:
@@ -96,20 +91,18 @@ def _is_vacant(folder: Path) -> bool:
 
 
 @contextmanager
-def _claim(target: Path) -> Iterator[Path]:
-    """Become the only writer of ``target``, and yield a work folder."""
+def claim(target: Path) -> Iterator[Path]:
+    """Yield a work folder beside ``target``, unless another writer is seen to be at work."""
+    target.parent.mkdir(parents=True, exist_ok=True)
     for _ in range(CLAIM_ATTEMPTS):
-        work = target.with_name(f".{target.name}.{uuid.uuid4().hex[:TOKEN_LENGTH]}.partial")
-        work.mkdir()
+        work = target.with_name(f".{target.name}.{new_tag()}.partial")
         with ExitStack() as stack:
+            # Show up first and look second, so that of two writers at least one sees the other.
             stack.callback(shutil.rmtree, work, ignore_errors=True)
-            try:
-                # Lock first and look second, so that of two writers at least one sees the other.
-                stack.enter_context(FileLock(work / "lock", timeout=0))
-                _clear_leftovers(target, work)
-            except (Timeout, FileNotFoundError):
-                pass
-            else:
+            work.mkdir()
+            lock = try_lock(work / "lock")
+            stack.callback(drop_lock, lock, work / "lock")
+            if _clear_leftovers(target, work, locks_work=lock is not None):
                 stack.callback(_restore, work, target)
                 yield work
                 return
@@ -120,14 +113,27 @@ def _claim(target: Path) -> Iterator[Path]:
     )
 
 
-def _clear_leftovers(target: Path, own: Path) -> None:
-    """Remove the work folders of dead writers; raise ``Timeout`` if one is alive."""
-    token = "[0-9a-f]" * TOKEN_LENGTH
-    for work in target.parent.glob(f".{glob.escape(target.name)}.{token}.partial"):
-        if work != own:
-            with FileLock(work / "lock", timeout=0):
-                _restore(work, target)
+def _clear_leftovers(target: Path, own: Path, locks_work: bool) -> bool:
+    """Remove the work folders of dead writers. False if one is alive."""
+    prefix = f".{target.name}."
+    for work in target.parent.glob(f"{glob.escape(prefix)}*.partial"):
+        tag = TAG.fullmatch(work.stem.removeprefix(prefix))
+        if work == own or tag is None:
+            continue
+        owner = owner_of(work, tag, work / "lock", locks_work)
+        if owner is Owner.ALIVE:
+            return False
+        with suppress(FileNotFoundError):
+            _restore(work, target)
+        if owner is Owner.DEAD:
             shutil.rmtree(work, ignore_errors=True)
+        elif work.exists():
+            warnings.warn(
+                f"{work} belongs to a job that may still run, perhaps on another host. "
+                "Delete it if that job has ended.",
+                stacklevel=2,
+            )
+    return True
 
 
 def _restore(work: Path, target: Path) -> None:

@@ -9,11 +9,16 @@ import tempfile
 import uuid
 import weakref
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from filelock import BaseFileLock
+from numpy.typing import DTypeLike
 
+from ..runtime.locks import drop_lock, try_lock
 from ..runtime.mapping import map_file
+from .disk import free_bytes
+from .owners import TAG, Owner, new_tag, owner_of
 
 _PREFIX = "covermeans-scratch-"
 
@@ -27,28 +32,23 @@ def scratch_parent(parent: str | os.PathLike[str] | None = None) -> Path:
 
 
 class ScratchDir:
-    """A folder that lasts until it is closed or collected.
-
-    Its owner holds a lock on a file beside it. The system frees the lock when the owner dies,
-    which is how a later process tells leftovers from folders in use.
-    """
+    """A folder that lasts until it is closed or collected."""
 
     def __init__(self, parent: str | os.PathLike[str] | None = None) -> None:
         folder = scratch_parent(parent)
         folder.mkdir(parents=True, exist_ok=True)
-        _clear_leftovers(folder)
-        self.path = folder / f"{_PREFIX}{uuid.uuid4().hex}"
-        lock = _lock_of(self.path)
-        lock.acquire()
+        self.path = folder / f"{_PREFIX}{new_tag()}"
+        lock = try_lock(self.path.with_suffix(".lock"))
         self._finalizer = weakref.finalize(self, _remove, self.path, lock, os.getpid())
+        _clear_leftovers(folder, locks_work=lock is not None)
         self.path.mkdir(mode=0o700)
 
-    def new_array(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    def new_array(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         """A mapped array of zeros. It keeps the folder alive, and its file goes when it does."""
         n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
         path = self.path / uuid.uuid4().hex
         # Claim the space now: a write to a map on a full disk kills the process.
-        if n_bytes > (free := shutil.disk_usage(self.path).free):
+        if n_bytes > (free := free_bytes(self.path)):
             raise OSError(
                 errno.ENOSPC,
                 f"{n_bytes / 1e6:,.0f}MB of scratch space is needed in {self.path.parent}, which "
@@ -57,7 +57,11 @@ class ScratchDir:
         with open(path, "wb") as file:
             file.truncate(n_bytes)
             if n_bytes and hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(file.fileno(), 0, n_bytes)
+                try:
+                    os.posix_fallocate(file.fileno(), 0, n_bytes)
+                except OSError as error:
+                    if error.errno not in (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL):
+                        raise
         array = map_file(path, dtype, shape, writable=True)
         weakref.finalize(array, self._delete, path)
         return array
@@ -76,24 +80,14 @@ class ScratchDir:
         self.close()
 
 
-def _lock_of(path: Path) -> Any:
-    from filelock import FileLock
-
-    return FileLock(path.with_suffix(".lock"), thread_local=False)
-
-
-def _remove(path: Path, lock: Any, owner: int) -> None:
-    if os.getpid() != owner:  # a forked child must leave its parent's files alone
-        return
-    shutil.rmtree(path, ignore_errors=True)
-    lock.release()
-    with contextlib.suppress(OSError):
-        path.with_suffix(".lock").unlink()
+def _remove(path: Path, lock: BaseFileLock | None, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child must leave its parent's files alone
+        shutil.rmtree(path, ignore_errors=True)
+        drop_lock(lock, path.with_suffix(".lock"))
 
 
-def _clear_leftovers(folder: Path) -> None:
-    for path in folder.glob(_PREFIX + "[0-9a-f]" * 32):
-        lock = _lock_of(path)
-        with contextlib.suppress(OSError):  # in use (a Timeout), or another user's
-            lock.acquire(timeout=0)
-            _remove(path, lock, os.getpid())
+def _clear_leftovers(folder: Path, locks_work: bool) -> None:
+    for path in folder.glob(_PREFIX + "*"):
+        tag = TAG.fullmatch(path.name.removeprefix(_PREFIX))
+        if tag and owner_of(path, tag, path.with_suffix(".lock"), locks_work) is Owner.DEAD:
+            _remove(path, None, os.getpid())

@@ -9,7 +9,12 @@ from ..kmeans.distances import center_distances
 from ..kmeans.options import RunResult
 
 # Column name -> whether larger is better.
-CRITERIA = {"calinski_harabasz": True, "bic": False, "davies_bouldin_rms": False}
+CRITERIA = {
+    "calinski_harabasz": True,
+    "bic": False,
+    "davies_bouldin_rms": False,
+    "silhouette": True,
+}
 _ALIASES = {"davies_bouldin": "davies_bouldin_rms"}
 _BLOCK_DISTANCES = 2**18
 
@@ -31,10 +36,10 @@ def criterion_column(criterion: str) -> str:
 
 
 def compute_criteria(run: RunResult, n_observations: float) -> dict[str, float]:
-    """Every criterion for one run. NaN stands for one that is undefined."""
+    """Every criterion but the silhouette, which needs rows. NaN stands for undefined."""
     clusters = _describe(run, n_observations)
     if len(clusters.counts) >= n_observations:
-        return dict.fromkeys(CRITERIA, math.nan)
+        return dict.fromkeys(CRITERIA.keys() - {"silhouette"}, math.nan)
     return {
         "calinski_harabasz": _calinski_harabasz(clusters, n_observations),
         "bic": _bic(clusters, n_observations),

@@ -15,20 +15,23 @@ _TITLES = {
     "calinski_harabasz": "Calinski-Harabasz",
     "bic": "BIC",
     "davies_bouldin_rms": "Davies-Bouldin, RMS form",
+    "silhouette": "Silhouette",
 }
 _LINE, _CHOICE = "tab:blue", "tab:red"
 _MOST_TICKS = 8
 
 
-def plot_sweep(runs: "pd.DataFrame", choices: dict[str, int | None]) -> "Figure":
+def plot_sweep(
+    runs: "pd.DataFrame", choices: dict[str, int | None], at_limit: list[str]
+) -> "Figure":
     """Draw ``SweepResult.runs``, and mark the k that each criterion chooses."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("plotting needs matplotlib: pip install matplotlib") from error
 
-    panels: Any = [["inertia"] * 3 + ["excess"] * 3, [name for name in CRITERIA for _ in range(2)]]
-    figure, axes = pyplot.subplot_mosaic(panels, figsize=(12, 7), layout="constrained")
+    panels: Any = [["inertia"] * 2 + ["excess"] * 2, list(CRITERIA)]
+    figure, axes = pyplot.subplot_mosaic(panels, figsize=(14, 7), layout="constrained")
     lowest = runs.groupby("k")["inertia"].transform("min")
     runs = runs.assign(excess=100 * (runs["inertia"] / lowest.where(lowest > 0) - 1))
     _draw_runs(axes["inertia"], runs, "inertia", "Inertia")
@@ -38,9 +41,10 @@ def plot_sweep(runs: "pd.DataFrame", choices: dict[str, int | None]) -> "Figure"
     axes["excess"].set_ylabel("inertia above the best run, %")
     for name, larger_is_better in CRITERIA.items():
         better = "higher" if larger_is_better else "lower"
-        _draw_runs(axes[name], runs, name, f"{_TITLES[name]} ({better} is better)")
+        _draw_runs(axes[name], runs, name, f"{_TITLES[name]}\n({better} is better)")
         if (k := choices[name]) is not None:
-            line = axes[name].axvline(k, color=_CHOICE, linestyle="--", label=f"k = {k}")
+            caveat = ", the largest tried:\na larger k may score better" if name in at_limit else ""
+            line = axes[name].axvline(k, color=_CHOICE, linestyle="--", label=f"k = {k}{caveat}")
             axes[name].legend(handles=[line])
     axes["inertia"].legend()
     return figure

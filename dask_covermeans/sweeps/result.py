@@ -1,17 +1,22 @@
 """The outcome of a sweep."""
 
 import copy
-import os
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+
 from ..estimator.model import KMeans, adopt_run
 from ..kmeans.options import RunResult
+from ..runtime.memory import resolve_memory_limit
+from ..storage.locate import Location, is_url
 from ..tree.handle import Tree, open_tree
 from .criteria import CRITERIA, compute_criteria, criterion_column
 from .plot import plot_sweep
+from .silhouette import silhouettes
 from .store import SweepStore
 from .summary import RunKey, SweepSummary
 
@@ -32,8 +37,9 @@ class SweepResult:
     ----------
     runs : pandas.DataFrame
         One row for each run, ordered by ``k`` and ``restart``, with its ``seed``, ``inertia``,
-        ``n_iter``, ``n_distances`` and ``seconds``; the criteria ``calinski_harabasz``, ``bic``
-        and ``davies_bouldin_rms``; and ``best``, true for the run of lowest inertia at each k.
+        ``n_iter``, ``n_distances`` and ``seconds``; the criteria ``calinski_harabasz``, ``bic``,
+        ``davies_bouldin_rms`` and ``silhouette``; and ``best``, true for the run of lowest inertia
+        at each k.
     """
 
     def __init__(
@@ -42,6 +48,7 @@ class SweepResult:
         runs: Iterable[tuple[RunKey, RunResult]],
         options: dict[str, Any],
         tree: Tree | None = None,
+        saved_silhouettes: Mapping[RunKey, float] | None = None,
     ) -> None:
         self._summary = summary
         self._options = options  # keywords of the models
@@ -50,34 +57,37 @@ class SweepResult:
         rows = []
         for key, run in runs:  # judged as they come, while later ones are still running
             self._runs[key] = run
-            criteria = compute_criteria(run, summary.data.n_observations)
+            criteria = {
+                **compute_criteria(run, summary.data.n_observations),
+                "silhouette": math.nan,
+            }
             statistics = (getattr(run, name) for name in _RUN_COLUMNS)
             rows.append((*key, *statistics, *(criteria[name] for name in CRITERIA)))
         self._table = _tabulate(sorted(rows))
+        self._add_silhouettes(saved_silhouettes or {})
         self.runs = self._table.copy()  # the user's to edit
 
     @classmethod
-    def open(
-        cls, store: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None
-    ) -> Self:
+    def open(cls, store: Location, *, storage_options: dict[str, Any] | None = None) -> Self:
         """Read every run that a sweep has saved, even while it is running.
 
         Parameters
         ----------
-        store : path
+        store : path or URL
             The ``store`` that was given to :func:`sweep`.
         storage_options : dict, optional
-            fsspec options for the sweep's tree, if that is in object storage.
+            fsspec options for the store and the sweep's tree, where they are URLs.
 
         Returns
         -------
         SweepResult
         """
-        saved = SweepStore(store)
+        saved = SweepStore(store, storage_options)
         summary = saved.read_summary()
         summary = replace(summary, tree_locations=list(map(saved.resolve, summary.tree_locations)))
-        runs = ((key, saved.read_run(key, summary.data.n_features)) for key in saved.saved_keys())
-        return cls(summary, runs, {**summary.input_options, "storage_options": storage_options})
+        runs = saved.read_runs(summary.data.n_features).items()
+        options = {**summary.input_options, "storage_options": storage_options}
+        return cls(summary, runs, options, saved_silhouettes=saved.read_silhouettes())
 
     def best(self, k: int | None = None, criterion: str = "calinski_harabasz") -> KMeans:
         """The run of lowest inertia at one value of k, as a fitted model.
@@ -86,8 +96,8 @@ class SweepResult:
         ----------
         k : int, optional
             One of the sweep's values. By default ``criterion`` chooses it.
-        criterion : {"calinski_harabasz", "bic", "davies_bouldin_rms"}
-            Compares the best runs of all values of k. ``"davies_bouldin"`` means the last.
+        criterion : {"calinski_harabasz", "bic", "davies_bouldin_rms", "silhouette"}
+            Compares the best runs of all values of k. ``"davies_bouldin"`` means the RMS form.
 
         Returns
         -------
@@ -105,7 +115,7 @@ class SweepResult:
         matplotlib.figure.Figure
         """
         self._require_runs()
-        return plot_sweep(self._table, chosen_ks(self))
+        return plot_sweep(self._table, chosen_ks(self), criteria_at_limit(self))
 
     def __repr__(self) -> str:
         return f"SweepResult(n_runs={len(self._runs)}, ks={self._ks()})"
@@ -113,6 +123,30 @@ class SweepResult:
     def __getstate__(self) -> dict[str, Any]:
         # A tree in memory is as large as the data, and a temporary one does not last.
         return {**self.__dict__, "_tree": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "silhouette" not in self._table:  # a pickle of the first release
+            self._summary = replace(self._summary)  # which fills in the later settings
+            self._table.insert(len(_COLUMNS) - 1, "silhouette", math.nan)
+            self._add_silhouettes({})
+            self.runs = self.runs.assign(silhouette=self._table["silhouette"])
+
+    def _add_silhouettes(self, saved: Mapping[RunKey, float]) -> None:
+        """Fill the column. What is not saved needs the tree, but is not worth a download."""
+        scores, keys = dict(saved), sorted(self._runs)
+        missing = [key for key in keys if key not in scores]
+        if missing and (tree := self._find_tree(download=False)):
+            computed = silhouettes(
+                tree,
+                [self._runs[key].centers for key in missing],
+                n_observations=self._summary.data.n_observations,
+                root_seed=self._summary.settings["random_state"],
+                memory_limit=resolve_memory_limit(self._options.get("memory_limit", "auto")),
+                scratch_dir=self._options.get("scratch_dir"),
+            )
+            scores.update(zip(missing, computed, strict=True))
+        self._table["silhouette"] = np.array([scores.get(key, math.nan) for key in keys], float)
 
     def _ks(self) -> list[int]:
         return sorted({k for k, _ in self._runs})
@@ -144,17 +178,23 @@ class SweepResult:
         if k is None:
             k = ks[0] if len(ks) == 1 else preferred
         if k is None:
-            raise ValueError(f"{criterion} is undefined at every k of the sweep, {ks}. Choose k.")
+            lacks_rows = criterion == "silhouette" and self._tree is None
+            advice = (
+                "Repeat the sweep with its data and store, or choose" if lacks_rows else "Choose"
+            )
+            raise ValueError(f"{criterion} is undefined at every k of the sweep, {ks}. {advice} k.")
         if k not in ks:
             raise ValueError(f"The sweep has no run with k={k!r}. Its values of k are {ks}.")
         restarts = self._table[self._table["best"]].set_index("k")["restart"]
         return self._runs[k, restarts[k]]
 
-    def _find_tree(self) -> Tree | None:
+    def _find_tree(self, download: bool = True) -> Tree | None:
         if self._tree is not None:
             return self._tree
         storage_options = self._options.get("storage_options")
         for location in self._summary.tree_locations:
+            if is_url(location) and not download:
+                continue
             with suppress(OSError, ValueError, ImportError):  # gone, damaged or out of reach
                 tree = open_tree(location, storage_options=storage_options)
                 if tree.fingerprint == self._summary.data.fingerprint:
@@ -179,6 +219,16 @@ def summary_of(result: SweepResult) -> SweepSummary:
 def chosen_ks(result: SweepResult) -> dict[str, int | None]:
     """The k that each criterion prefers."""
     return {criterion: result._choose_k(criterion) for criterion in CRITERIA}
+
+
+def criteria_at_limit(result: SweepResult) -> list[str]:
+    """The criteria that prefer the largest of several k, and so may prefer one beyond it."""
+    ks = result._ks()
+    return [name for name, k in chosen_ks(result).items() if len(ks) > 1 and k == ks[-1]]
+
+
+def runs_of(result: SweepResult) -> dict[RunKey, RunResult]:
+    return result._runs
 
 
 def best_without_labels(

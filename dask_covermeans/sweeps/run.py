@@ -1,6 +1,5 @@
 """Many values of k times many seeds, on one tree."""
 
-import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -13,18 +12,23 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from ..estimator.model import KMeans
-from ..estimator.opening import as_tree, open_data
+from ..estimator.opening import as_tree, open_data, paths_of
 from ..estimator.parameters import check_enough_rows, count_restarts, run_options
 from ..kmeans.options import RunOptions, RunResult
+from ..kmeans.seeding.choice import init_for_tree
 from ..restarts.runner import check_client, run_restarts
 from ..restarts.seeds import root_seed, sweep_seeds
+from ..storage.group import Attributes
+from ..storage.locate import Location, is_url
 from ..tree.handle import Tree
-from .result import SweepResult
-from .store import SweepStore
+from .result import SweepResult, runs_of
+from .store import FORMAT, SweepStore
 from .summary import DataSummary, RunKey, SweepSummary
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_RECORDED = ("init", "max_iter", "tol", "metric", "refine")
 
 
 def sweep(
@@ -32,9 +36,9 @@ def sweep(
     ks: int | Iterable[int],
     *,
     n_init: int = 10,
-    random_state: Any = None,
+    random_state: object = None,
     client: "Client | None" = None,
-    store: str | os.PathLike[str] | None = None,
+    store: Location | None = None,
     sample_weight: Any = None,
     **kmeans_options: Any,
 ) -> SweepResult:
@@ -53,13 +57,14 @@ def sweep(
         exists keeps its own.
     client : distributed.Client, optional
         By default the current client, or with none the local cores.
-    store : path, optional
+    store : path or URL, optional
         Where runs are saved as they finish. Runs that are already there are not repeated.
     sample_weight : array-like of shape (n_samples,), optional
         Non-negative weights. A tree has its own.
     **kmeans_options
-        Other parameters of ``KMeans``, such as ``max_iter``, ``tol``, ``memory_limit`` and
-        ``progress``. ``init`` must be a name.
+        Other parameters of ``KMeans``, such as ``metric``, ``refine``, ``memory_limit`` and
+        ``progress``. ``init`` must be a name; with ``"auto"``, a ``store`` that exists keeps its
+        own. ``storage_options`` serve both the input and ``store``.
 
     Returns
     -------
@@ -69,7 +74,7 @@ def sweep(
     ks = _distinct_ks(ks)
     model = _model_of(ks[-1], n_init, kmeans_options)
     check_client(client)
-    saved = None if store is None else SweepStore(store)
+    saved = None if store is None else SweepStore(store, model.storage_options)
     earlier = saved.read_summary() if saved and saved.exists() else None
 
     # All that can be refused without reading the data is refused before the tree is built.
@@ -78,23 +83,25 @@ def sweep(
     settings = _settings(options, random_state, earlier)
     if earlier:
         earlier.require_settings(settings)
-    if isinstance(data, Tree):
-        input_paths = [] if data.path is None else [data.path]
-    else:
-        input_paths = data.paths
+    if not isinstance(data, Tree):
         check_enough_rows(data.n_rows, ks[-1])
     tree = as_tree(model, data)
     check_enough_rows(tree.n_samples, ks[-1])
 
+    if not earlier:
+        settings["init"] = init_for_tree(settings["init"], tree.format_version)
+    options = replace(options, init=settings["init"])
     locations = saved.locations_of(tree) if saved else []
-    input_options = {"nan_policy": model.nan_policy, "feature_dim": model.feature_dim}
-    summary = SweepSummary(DataSummary.of(tree), settings, input_options, locations)
-    jobs = _jobs(ks, count_restarts(model.init, n_init), options, settings["random_state"])
-    done = {}
+    summary = SweepSummary(
+        DataSummary.of(tree), settings, _input_options(model), locations, FORMAT.version
+    )
+    jobs = _jobs(ks, count_restarts(options.init, n_init), options, settings["random_state"])
+    done, scored = {}, {}
     if saved and earlier:
         earlier.require_data(summary.data)
-        summary = replace(summary, tree_locations=locations or earlier.tree_locations)
-        done = saved.recover_runs(jobs, tree.n_features)
+        locations = locations or earlier.tree_locations
+        summary = replace(summary, tree_locations=locations, format_version=earlier.format_version)
+        done, scored = saved.recover_runs(jobs, tree.n_features), saved.read_silhouettes()
 
     missing = [key for key in jobs if key not in done]
     finished = run_restarts(
@@ -105,11 +112,15 @@ def sweep(
         progress=model.progress,
     )
     if saved:
-        saved.write_summary(summary, protected=input_paths)
+        saved.write_summary(
+            summary, protected=[*paths_of(data), *filter(is_url, [tree.url, X_or_tree])]
+        )
     with closing(finished):
         runs = chain(_save_each(finished, missing, saved), done.items())
-        result = SweepResult(summary, runs, kmeans_options, tree)
-    _warn_of_empty_clusters(result._runs)
+        result = SweepResult(summary, runs, kmeans_options, tree, scored)
+    if saved and not scored.keys() >= jobs.keys():
+        saved.add_silhouettes(result.runs.set_index(["k", "restart"])["silhouette"].to_dict())
+    _warn_of_empty_clusters(runs_of(result))
     return result
 
 
@@ -127,27 +138,35 @@ def _model_of(largest_k: int, n_init: int, kmeans_options: dict[str, Any]) -> KM
     """The estimator that checks the options and opens the data, as a single fit would."""
     if "n_clusters" in kmeans_options:
         raise TypeError("sweep takes the numbers of clusters as ks, not as n_clusters.")
+    if kmeans_options.get("checkpoint") is not None:
+        raise ValueError("A sweep takes no checkpoint. Give it a store, from which it resumes.")
     model = KMeans(largest_k, n_init=n_init, **kmeans_options)
     if not isinstance(model.init, str):
         raise ValueError(
-            "A sweep's init must be 'k-means++' or 'random': given centres fit one k only, and "
-            "a store cannot record a function."
+            "A sweep's init must be a name such as 'k-means++': given centres fit one k only, "
+            "and a store cannot record a function."
         )
     return model
 
 
 def _settings(
-    options: RunOptions, random_state: Any, earlier: SweepSummary | None
-) -> dict[str, Any]:
-    """What decides the results, besides the tree."""
-    if random_state is None and earlier:
+    options: RunOptions, random_state: object, earlier: SweepSummary | None
+) -> Attributes:
+    """What decides the results, besides the tree. Defaults give way to what a store recorded."""
+    settings = {name: getattr(options, name) for name in _RECORDED}
+    if earlier and random_state is None:
         random_state = earlier.settings["random_state"]
-    return {
-        "random_state": root_seed(random_state),
-        "init": options.init,
-        "max_iter": options.max_iter,
-        "tol": options.tol,
-    }
+    if earlier and options.init == "auto":
+        settings["init"] = earlier.settings["init"]
+    return {"random_state": root_seed(random_state), **settings}
+
+
+def _input_options(model: KMeans) -> Attributes:
+    options: Attributes = {"nan_policy": model.nan_policy, "feature_dim": model.feature_dim}
+    if model.columns is not None:
+        columns = [model.columns] if isinstance(model.columns, str) else model.columns
+        options["columns"] = [int(c) if isinstance(c, Integral) else str(c) for c in columns]
+    return options
 
 
 def _jobs(

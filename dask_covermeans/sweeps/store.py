@@ -1,29 +1,41 @@
 """A sweep as a Zarr group that grows by one run at a time. docs/sweeps.md has the format."""
 
 import json
+import math
 import os
 import re
-import shutil
-import uuid
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from ..kmeans.options import RunResult
-from ..storage.group import GROUP_FILE, group_document, parse_attributes, stored_kind
-from ..storage.locate import is_url, local_path
+from ..storage.folder import LocalFolder, StorageOptions
+from ..storage.group import (
+    GROUP_FILE,
+    StoreFormat,
+    group_document,
+    json_checksum,
+    parse_attributes,
+)
+from ..storage.locate import Location, is_url, local_path
+from ..storage.overwriting import refuse_inputs
 from ..storage.publish import publish
-from ..storage.shard import Shard, ShardWriter
+from ..storage.shard import Shard
+from ..storage.upload import open_store
 from ..tree.handle import Tree
-from .summary import DataSummary, RunKey, SweepSummary
+from .summary import LATER_SETTINGS, DataSummary, RunKey, SweepSummary
 
 KIND = "sweep"
 RUN_KIND = "sweep-run"
-FORMAT_VERSION = 1
+FORMAT = StoreFormat(KIND, version=2, checksum_since=2)
+_SILHOUETTES = StoreFormat("sweep-silhouettes", version=1)
+_SILHOUETTES_KEY = f"silhouettes/{GROUP_FILE}"
 _RUN_NAME = re.compile(r"k([1-9]\d*)-restart(0|[1-9]\d*)")
 _STATISTICS = {
     "seed": int,
@@ -33,61 +45,51 @@ _STATISTICS = {
     "seconds": float,
     "seeding_seconds": float,
 }
+_REQUESTS_AT_ONCE = 10
+_Item, _Outcome = TypeVar("_Item"), TypeVar("_Outcome")
 
 
 class SweepStore:
     """The place of a sweep store, which need not exist yet."""
 
-    def __init__(self, location: str | os.PathLike[str]) -> None:
-        if is_url(location):
-            raise ValueError(
-                f"A sweep store must be a path on the client's machine, not the URL {location}."
-            )
-        self.path = local_path(location)
+    def __init__(self, location: Location, storage_options: StorageOptions | None = None) -> None:
+        self.location = str(location) if is_url(location) else local_path(location)
+        self._folder, self._document = open_store(self.location, storage_options)
 
     def exists(self) -> bool:
         """Whether a sweep is here. Raises if something else is."""
-        if stored_kind(self.path) == KIND:
+        if parse_attributes(self._document).get("kind") == KIND:
             return True
-        if self.path.exists() and (not self.path.is_dir() or any(self.path.iterdir())):
+        if not self._folder.is_empty():
             raise FileExistsError(
-                f"{self.path} already exists and is not a sweep store. Choose another path."
+                f"{self.location} already exists and is not a sweep store. Choose another path."
             )
         return False
 
     def read_summary(self) -> SweepSummary:
-        if not self.path.exists():
-            raise FileNotFoundError(f"The sweep store {self.path} does not exist.")
-        if (kind := stored_kind(self.path)) != KIND:
-            cause = f": it is a {kind} store" if kind else ""
-            raise ValueError(f"{self.path} is not a sweep store{cause}.")
-        attributes = parse_attributes((self.path / GROUP_FILE).read_bytes())
+        if self._document is None and self._folder.is_empty():
+            raise FileNotFoundError(f"The sweep store {self.location} does not exist.")
+        attributes = FORMAT.parse(self._document, self.location)
         try:
-            if (version := attributes.pop("format_version")) > FORMAT_VERSION:
-                raise ValueError(
-                    f"The sweep store {self.path} has format version {version}, which is newer "
-                    f"than the version {FORMAT_VERSION} that this release reads. "
-                    "Upgrade dask-covermeans."
-                )
-            del attributes["kind"]
             return SweepSummary(**{**attributes, "data": DataSummary(**attributes["data"])})
         except (KeyError, TypeError) as error:
-            raise ValueError(f"The attributes of the sweep {self.path} are damaged.") from error
+            raise FORMAT.damaged(self.location, "an attribute is missing or unknown") from error
 
-    def write_summary(self, summary: SweepSummary, protected: Iterable[Path]) -> None:
+    def write_summary(self, summary: SweepSummary, protected: Iterable[Location]) -> None:
         """Create the store, or replace its description in one step."""
-        attributes = {"kind": KIND, "format_version": FORMAT_VERSION, **asdict(summary)}
-        document = group_document(attributes)
-        if not self.exists():
-            with publish(self.path, kind=KIND, overwrite=False, protected=protected) as folder:
+        attributes = asdict(summary)
+        if summary.format_version == 1:  # the release that made it can still resume it
+            for name in LATER_SETTINGS:
+                del attributes["settings"][name]
+        document = FORMAT.document(attributes)
+        if self._document is None and isinstance(self.location, Path):
+            with publish(self.location, kind=KIND, overwrite=False, protected=protected) as folder:
                 (folder / GROUP_FILE).write_bytes(document)
-        elif summary != self.read_summary():
-            draft = self.path / f".{uuid.uuid4().hex}.json"
-            with open(draft, "wb") as file:
-                file.write(document)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self.path / GROUP_FILE)
+        elif document != self._document:
+            if self._document is None:
+                refuse_inputs(self.location, protected)
+            self._folder.write(GROUP_FILE, document)
+        self._document = document
 
     def locations_of(self, tree: Tree) -> list[str]:
         """Where to look for a tree later, even if it and this store are moved together."""
@@ -95,77 +97,114 @@ class SweepStore:
             return [tree.url]
         if tree.path is None or tree.scratch is not None:
             return []
-        if tree.path.drive != self.path.drive:
+        if isinstance(self.location, str) or tree.path.drive != self.location.drive:
             return [str(tree.path)]
-        return [str(tree.path), os.path.relpath(tree.path, self.path)]
+        return [str(tree.path), os.path.relpath(tree.path, self.location)]
 
     def resolve(self, location: str) -> str:
         """A location of the tree, in a form that holds from any working directory."""
-        return location if is_url(location) else os.path.normpath(self.path / location)
+        if is_url(location) or isinstance(self.location, str):
+            return location
+        return os.path.normpath(self.location / location)
 
     def saved_keys(self) -> list[RunKey]:
-        matches = (_RUN_NAME.fullmatch(entry.name) for entry in self.path.iterdir())
+        matches = map(_RUN_NAME.fullmatch, self._folder.subgroups())
         return sorted((int(match[1]), int(match[2])) for match in matches if match)
 
     def write_run(self, key: RunKey, run: RunResult) -> None:
         """Add a run, whole or not at all."""
-        with publish(self._run_path(key), kind=RUN_KIND, overwrite=True) as folder:
-            checksums = {}
-            for shard in _run_shards(*run.centers.shape):
-                writer = ShardWriter(folder, shard.name, shard.dtype, shard.shape[1:])
-                writer.append(getattr(run, shard.name))
-                checksums[shard.name] = writer.finish()
-            statistics = {name: cast(getattr(run, name)) for name, cast in _STATISTICS.items()}
-            checksums["statistics"] = _checksum(statistics)
-            attributes = {"kind": RUN_KIND, **statistics, "checksums": checksums}
-            (folder / GROUP_FILE).write_bytes(group_document(attributes))
+        name, (files, document) = _run_name(key), _run_files(run)
+        if isinstance(self._folder, LocalFolder):
+            with publish(self._folder.path / name, kind=RUN_KIND, overwrite=True) as folder:
+                for file, data in {**files, GROUP_FILE: document}.items():
+                    (folder / file).parent.mkdir(parents=True, exist_ok=True)
+                    (folder / file).write_bytes(data)
+        else:
+            self._map(lambda file: self._folder.write(f"{name}/{file}", files[file]), files)
+            self._folder.write(f"{name}/{GROUP_FILE}", document)
 
-    def read_run(self, key: RunKey, n_features: int) -> RunResult:
-        try:
-            return _read_run(self._run_path(key), _run_shards(key[0], n_features))
-        except (FileNotFoundError, KeyError, ValueError) as error:
-            raise ValueError(
-                f"The run {self._run_path(key)} is damaged. Repeat the sweep with this store to "
-                "compute it again."
-            ) from error
-
-    def recover_runs(self, keys: Iterable[RunKey], n_features: int) -> dict[RunKey, RunResult]:
-        """The saved runs among ``keys``. Damaged ones are removed, to be computed again."""
-        runs = {}
-        for key in set(keys).intersection(self.saved_keys()):
-            try:
-                runs[key] = self.read_run(key, n_features)
-            except ValueError:
-                shutil.rmtree(self._run_path(key))
+    def read_runs(self, n_features: int) -> dict[RunKey, RunResult]:
+        keys, runs = self.saved_keys(), {}
+        for key, run in zip(keys, self._read_each(keys, n_features), strict=True):
+            if run is None:
+                raise ValueError(
+                    f"The run {self.location}/{_run_name(key)} is damaged. Repeat the sweep with "
+                    "this store to compute it again."
+                )
+            runs[key] = run
         return runs
 
-    def _run_path(self, key: RunKey) -> Path:
-        return self.path / "k{}-restart{}".format(*key)
+    def recover_runs(self, wanted: Iterable[RunKey], n_features: int) -> dict[RunKey, RunResult]:
+        """The saved runs among ``wanted``. Damaged ones are removed, to be computed again."""
+        keys, runs = sorted(set(wanted).intersection(self.saved_keys())), {}
+        for key, run in zip(keys, self._read_each(keys, n_features), strict=True):
+            if run is None:
+                self._folder.remove(_run_name(key))
+            else:
+                runs[key] = run
+        return runs
+
+    def read_silhouettes(self) -> dict[RunKey, float]:
+        """Those that are saved and intact. The others can be computed again."""
+        with suppress(ValueError):
+            saved = _SILHOUETTES.parse(self._folder.read(_SILHOUETTES_KEY), self.location)
+            return {(k, n): math.nan if s is None else s for k, n, s in saved["silhouettes"]}
+        return {}
+
+    def add_silhouettes(self, scores: Mapping[RunKey, float]) -> None:
+        merged = sorted({**self.read_silhouettes(), **scores}.items())
+        rows = [[*key, None if math.isnan(score) else score] for key, score in merged]
+        self._folder.write(_SILHOUETTES_KEY, _SILHOUETTES.document({"silhouettes": rows}))
+
+    def _read_each(self, keys: list[RunKey], n_features: int) -> list[RunResult | None]:
+        return self._map(lambda key: self._read_run(key, n_features), keys)
+
+    def _read_run(self, key: RunKey, n_features: int) -> RunResult | None:
+        """None if it is damaged."""
+        name = _run_name(key)
+        attributes = parse_attributes(self._folder.read(f"{name}/{GROUP_FILE}"))
+        fields = {field: attributes.get(field) for field in _STATISTICS}
+        checksums, arrays = {"statistics": json_checksum(fields)}, {}
+        for shard in _run_shards(key[0], n_features):
+            data = (self._folder.read(f"{name}/{shard.key}") or b"")[: shard.data_bytes]
+            if len(data) < shard.data_bytes:
+                return None
+            checksums[shard.name] = zlib.crc32(data)
+            arrays[shard.name] = np.frombuffer(data, shard.dtype).reshape(shard.shape).copy()
+        if checksums != attributes.get("checksums"):
+            return None
+        return RunResult(**{field: attributes[field] for field in _STATISTICS} | arrays)
+
+    def _map(self, function: Callable[[_Item], _Outcome], items: Iterable[_Item]) -> list[_Outcome]:
+        """Requests to object storage mostly wait, so they go side by side."""
+        if isinstance(self._folder, LocalFolder):
+            return list(map(function, items))
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            return list(pool.map(function, items))
+
+
+def _run_name(key: RunKey) -> str:
+    return "k{}-restart{}".format(*key)
 
 
 def _run_shards(k: int, n_features: int) -> list[Shard]:
-    real = np.dtype("<f8")
+    real, table, column = np.dtype("<f8"), ("cluster", "feature"), ("cluster",)
     return [
-        Shard("centers", real, (k, n_features)),
-        Shard("cluster_means", real, (k, n_features)),
-        Shard("cluster_sizes", np.dtype("<i8"), (k,)),
-        Shard("cluster_weights", real, (k,)),
-        Shard("cluster_inertia", real, (k,)),
+        Shard("centers", real, (k, n_features), table),
+        Shard("cluster_means", real, (k, n_features), table),
+        Shard("cluster_sizes", np.dtype("<i8"), (k,), column),
+        Shard("cluster_weights", real, (k,), column),
+        Shard("cluster_inertia", real, (k,), column),
     ]
 
 
-def _read_run(folder: Path, shards: list[Shard]) -> RunResult:
-    attributes = parse_attributes((folder / GROUP_FILE).read_bytes())
-    fields = {name: attributes[name] for name in _STATISTICS}
-    checksums = {"statistics": _checksum(fields)}
-    for shard in shards:
-        data = (folder / shard.key).read_bytes()[: shard.data_bytes]
+def _run_files(run: RunResult) -> tuple[dict[str, bytes], bytes]:
+    """The files of a run's arrays by their keys, and its group's metadata."""
+    statistics = {name: cast(getattr(run, name)) for name, cast in _STATISTICS.items()}
+    files, checksums = {}, {"statistics": json_checksum(statistics)}
+    for shard in _run_shards(*run.centers.shape):
+        data = np.asarray(getattr(run, shard.name), shard.dtype).tobytes()
         checksums[shard.name] = zlib.crc32(data)
-        fields[shard.name] = np.frombuffer(data, shard.dtype).reshape(shard.shape).copy()
-    if checksums != attributes["checksums"]:
-        raise ValueError("the checksums differ")
-    return RunResult(**fields)
-
-
-def _checksum(statistics: dict[str, Any]) -> int:
-    return zlib.crc32(json.dumps(statistics, sort_keys=True).encode())
+        files[shard.key] = data + shard.footer()
+        files[shard.metadata_key] = json.dumps(shard.metadata()).encode()
+    return files, group_document({"kind": RUN_KIND, **statistics, "checksums": checksums})

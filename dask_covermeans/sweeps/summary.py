@@ -1,14 +1,15 @@
 """What a sweep remembers besides its runs: the data it was made on, and its settings."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ..storage.group import Attributes
 from ..tree.handle import Tree
 from ..tree.store import windows
 
 RunKey = tuple[int, int]  # k, and the restart's number
+LATER_SETTINGS = {"metric": "euclidean", "refine": False}  # what format 1 leaves unsaid
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class DataSummary:
             leaf_size=origin.leaf_size,
         )
 
-    def visible_traits(self) -> dict[str, Any]:
+    def visible_traits(self) -> Attributes:
         """What can explain to a user why two fingerprints differ."""
         names = ("n_samples", "n_features", "base", "leaf_size")
         return {name: getattr(self, name) for name in names}
@@ -47,11 +48,16 @@ class SweepSummary:
     """The description of a sweep, all of it JSON."""
 
     data: DataSummary
-    settings: dict[str, Any]  # what decides the results: random_state, init, max_iter and tol
-    input_options: dict[str, Any]  # how the sweep's models read input: nan_policy and feature_dim
+    settings: Attributes  # the keywords of KMeans that decide the results
+    input_options: Attributes  # those that say how the sweep's models read input
     tree_locations: list[str]  # where to look for the tree: paths or a URL
+    format_version: int = 1
 
-    def require_settings(self, settings: dict[str, Any]) -> None:
+    def __post_init__(self) -> None:
+        for name, value in LATER_SETTINGS.items():
+            self.settings.setdefault(name, value)
+
+    def require_settings(self, settings: Attributes) -> None:
         """Raise unless runs with these settings belong in this sweep."""
         if differences := _differences(self.settings, settings):
             raise _refusal("with other settings", differences)
@@ -64,7 +70,7 @@ class SweepSummary:
             raise _refusal("on other data, or another tree of it", cause)
 
 
-def _differences(stored: dict[str, Any], given: dict[str, Any]) -> str:
+def _differences(stored: Attributes, given: Attributes) -> str:
     return "; ".join(
         f"it has {name}={value!r}, not {given[name]!r}"
         for name, value in stored.items()

@@ -5,18 +5,27 @@ import os
 import signal
 import subprocess
 import sys
-import time
+import threading
 from pathlib import Path
 
 import dask
 import numpy as np
 import pytest
 import zarr
-from distributed import Client, WorkerPlugin
+from distributed import (
+    Client,
+    WorkerPlugin,
+    as_completed,
+    get_client,
+    get_worker,
+    worker_client,
+)
 
 from dask_covermeans import CoverTree, KMeans, SweepResult, sweep
 from dask_covermeans.restarts import budget, staging, transfer
-from tests.loopback import loopback_cluster
+from dask_covermeans.storage import lazy_rows, lending
+from dask_covermeans.tree import input_order
+from tests.loopback import loopback_cluster, loopback_s3, wait_until
 from tests.sweeps.helpers import assert_same_sweep, blobs
 
 KS = [2, 4, 9, 30]
@@ -81,13 +90,6 @@ def n_bytes(tree):
     return sum(array.nbytes for array in tree._tree.arrays)
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
 def set_on_worker(module, name, value):
     __import__(module)
     setattr(sys.modules[module], name, value)
@@ -121,6 +123,106 @@ def test_restarts_inside_a_task_stay_in_that_task(client, X):
     futures = [client.submit(model.fit, X, pure=False) for model in models]
     for future, model in zip(futures, models, strict=True):
         assert future.result(timeout=60).inertia_ == model.fit(X).inertia_
+
+
+def sweep_in_task(X, how):
+    if how == "seceded":
+        with worker_client() as client:
+            return sweep(X, [3], client=client, **SETTINGS)
+    client = get_client()
+    if how == "given":
+        return sweep(X, [3], client=client, **SETTINGS)
+    results = []
+    thread = threading.Thread(target=lambda: results.append(sweep(X, [3], **SETTINGS)))
+    thread.start()
+    thread.join()
+    return results[0]
+
+
+@pytest.mark.parametrize("how", ["given", "seceded", "from a thread"])
+def test_sweeps_in_tasks_that_fill_the_cluster_finish(client, X, how):
+    workers = 2 * list(client.nthreads())
+    futures = [client.submit(sweep_in_task, X, how, pure=False, workers=[w]) for w in workers]
+    for future in futures:
+        assert_same_sweep(future.result(timeout=60), serial(X, [3]))
+
+
+def hide_scratch_files(hidden):
+    """As on another host. Returns how often a file was looked for in vain."""
+
+    def no_such_file(path, mode):
+        misses.append(path)
+        raise FileNotFoundError(path)
+
+    misses = no_such_file.misses = []
+    if hidden:
+        lazy_rows.open, lending.PIECE_BYTES = no_such_file, 4000
+        return 0
+    return len(vars(lazy_rows).pop("open").misses)
+
+
+@pytest.fixture
+def other_hosts(client, monkeypatch):
+    """Lazy results of any size rest on a scratch file, which the workers cannot open."""
+    monkeypatch.setattr(input_order, "MAX_HELD_BYTES", 0)
+    monkeypatch.setattr(lending, "CHECK_SECONDS", 0.05)
+    monkeypatch.setattr(lending, "GRACE_SECONDS", 0.5)
+    client.run(hide_scratch_files, True)
+    yield
+    assert sum(client.run(hide_scratch_files, False).values())
+
+
+def test_lazy_labels_last_as_long_as_their_futures(client, other_hosts, X, tmp_path):
+    def lazy_labels():
+        return KMeans(5, random_state=0, scratch_dir=tmp_path).fit_predict(zarr.array(X))
+
+    expected, gate = KMeans(5, random_state=0).fit_predict(X), tmp_path / "gate"
+    delayed = dask.delayed(lambda: wait_until(gate.exists) or np.int32(0))()
+    late = client.compute(dask.delayed(lambda zero, labels: labels + zero)(delayed, lazy_labels()))
+    persisted = client.persist(lazy_labels())
+    client.gather(client.futures_of(persisted))
+    sentinel = client.compute(lazy_labels())
+    np.testing.assert_array_equal(sentinel.result(), expected)
+    del sentinel
+
+    def n_files():
+        gc.collect()
+        return len(list(tmp_path.glob("*/values")))
+
+    wait_until(lambda: n_files() == 2)  # the last loan has run out, so the others were checked
+    gate.touch()
+    np.testing.assert_array_equal(late.result(), expected)
+    (key,) = (future.key for future in client.futures_of(persisted))
+    for worker in client.who_has([*client.futures_of(persisted)])[key]:
+        client.run(lambda dask_worker: dask_worker.handle_stimulus(lose(key)), workers=[worker])
+        client.run_on_scheduler(forget_replica, key, worker)
+    np.testing.assert_array_equal(client.compute(persisted).result(), expected)
+    del late, persisted
+    wait_until(lambda: n_files() == 0)
+
+
+def lose(key):
+    from distributed.worker_state_machine import FreeKeysEvent
+
+    return FreeKeysEvent(keys=[key], stimulus_id="lost")
+
+
+def forget_replica(key, worker, dask_scheduler):
+    dask_scheduler.release_worker_data(key, worker, "lost")
+
+
+def test_rows_of_a_tree_reach_workers_on_other_hosts(client, other_hosts, X, tmp_path):
+    def first_rows(rows, k, random_state):
+        return client.compute(rows[:k]).result()
+
+    tree = CoverTree.build(X, tmp_path / "tree")
+    model = KMeans(4, init=first_rows, n_init=1).fit(tmp_path / "tree")
+    assert model.inertia_ == KMeans(4, init=X[:4]).fit(tree).inertia_
+    distances = client.compute(model.transform(tmp_path / "tree"))
+    np.testing.assert_array_equal(distances.result(), model.transform(X))
+    with client.as_current(), dask.config.set(scheduler=client):
+        model.labels_.to_zarr(tmp_path / "labels")
+    np.testing.assert_array_equal(zarr.open_array(tmp_path / "labels")[:], model.predict(X))
 
 
 def record_limits():
@@ -231,19 +333,9 @@ def test_the_client_lets_go_of_a_temporary_tree(client, X):
 
 
 @pytest.fixture
-def s3(monkeypatch):
-    """fsspec options for a moto server on loopback, with a bucket named data."""
-    import s3fs
-    from moto.server import ThreadedMotoServer
-
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
-    server.start()
-    endpoint = "http://127.0.0.1:{1}".format(*server.get_host_and_port())
-    options = {"endpoint_url": endpoint, "key": "dummy", "secret": "dummy"}
-    s3fs.S3FileSystem(**options).mkdir("data")
-    yield options
-    server.stop()
+def s3():
+    with loopback_s3() as options:
+        yield options
 
 
 def test_input_and_tree_on_s3(client, X, s3, tmp_path, worker_scratch, sent):
@@ -337,6 +429,42 @@ def test_a_worker_is_killed_and_its_successor_reuses_the_copy(
     assert len(pids - set(client.run(os.getpid).values())) == 1
     wait_until(lambda: both_have_the_copy() and set(copies(worker_scratch, tree)) != links)
     assert sum(sent) == n_bytes(tree)
+
+
+def test_runs_follow_a_cluster_that_starts_empty_and_grows(X, monkeypatch):
+    def first_waits_for_another(tree, options, seed):
+        workers.add(get_worker().address)
+        if len(workers) == 1:
+            cluster.loop.add_callback(cluster.scale, 2)
+        wait_until(lambda: len(workers) == 2)
+        return run_kmeans(tree, options, seed)
+
+    def start_late(futures, **options):
+        cluster.scale(1)
+        return as_completed(futures, **options)
+
+    expected, run_kmeans, workers = serial(X, [3, 4]), budget.run_kmeans, set()
+    monkeypatch.setattr(budget, "run_kmeans", first_waits_for_another)
+    monkeypatch.setattr("dask_covermeans.restarts.cluster.as_completed", start_late)
+    with (
+        loopback_cluster(0, processes=False, protocol="tcp://") as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        assert_same_sweep(sweep(X, [3, 4], client=client, **SETTINGS), expected)
+
+
+def test_a_scheduler_that_goes_away_ends_the_sweep(X, monkeypatch):
+    def close_scheduler(futures, **options):
+        cluster.sync(cluster.scheduler.close)
+        return as_completed(futures, **options)
+
+    monkeypatch.setattr("dask_covermeans.restarts.cluster.as_completed", close_scheduler)
+    with (
+        loopback_cluster(0) as cluster,
+        Client(cluster.scheduler_address, set_as_default=False, timeout=1) as client,
+        pytest.raises(ConnectionError, match="scheduler"),
+    ):
+        sweep(X, KS, client=client)
 
 
 def test_a_closed_client_is_refused(cluster, X):

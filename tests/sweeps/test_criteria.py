@@ -69,14 +69,14 @@ def test_weights_that_sum_to_one_are_rescaled():
 def test_one_cluster_and_one_for_each_row_are_never_chosen():
     result = sweep(blobs(12), [1, 4, 12], n_init=1, random_state=0)
     undefined = result.runs.set_index("k")[COLUMNS].isna()
-    assert undefined.loc[1].tolist() == [True, False, True]
+    assert undefined.loc[1].tolist() == [True, False, True, True]
     assert undefined.loc[12].all()
-    assert [result.best(criterion=name).n_clusters for name in COLUMNS] == [4, 4, 4]
+    assert [result.best(criterion=name).n_clusters for name in COLUMNS] == [4] * 4
 
 
 def test_zero_inertia_is_the_best_score_and_the_smallest_such_k_wins():
     X = np.repeat([[0.0, 0], [1, 0], [0, 5]], 10, axis=0)
     with pytest.warns(ConvergenceWarning, match="k = 4"):
         result = sweep(X, [2, 3, 4], n_init=2, random_state=0)
-    assert result.runs.query("k == 3").iloc[0][COLUMNS].tolist() == [np.inf, -np.inf, 0]
-    assert [result.best(criterion=name).n_clusters for name in COLUMNS] == [3, 3, 3]
+    assert result.runs.query("k == 3").iloc[0][COLUMNS].tolist() == [np.inf, -np.inf, 0, 1]
+    assert [result.best(criterion=name).n_clusters for name in COLUMNS] == [3] * 4

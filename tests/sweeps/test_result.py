@@ -26,7 +26,7 @@ def pyplot():
 
 
 @pytest.mark.parametrize(
-    "criterion", ["calinski_harabasz", "bic", "davies_bouldin_rms", "davies_bouldin"]
+    "criterion", ["calinski_harabasz", "bic", "davies_bouldin_rms", "davies_bouldin", "silhouette"]
 )
 def test_every_criterion_finds_the_four_blobs(result, criterion):
     assert result.best(criterion=criterion).n_clusters == 4
@@ -44,8 +44,8 @@ def test_best_at_a_given_k_is_the_fitted_run_of_lowest_inertia(result):
 def test_best_names_what_it_does_not_know(result):
     with pytest.raises(ValueError, match=r"k=9.*1, 2, 3"):
         result.best(9)
-    with pytest.raises(ValueError, match=r"bic.*silhouette"):
-        result.best(criterion="silhouette")
+    with pytest.raises(ValueError, match=r"bic.*elbow"):
+        result.best(criterion="elbow")
 
 
 def test_best_where_the_criterion_is_undefined():
@@ -73,7 +73,13 @@ def test_plot_shows_every_run_and_marks_the_choices(result, pyplot):
     inertia, spread, *criteria = result.plot().axes
     np.testing.assert_array_equal(inertia.lines[1].get_ydata(), result.runs.inertia)
     assert min(spread.lines[1].get_ydata()) == 0 < max(spread.lines[1].get_ydata())
-    assert [axes.get_legend().get_texts()[0].get_text() for axes in criteria] == ["k = 4"] * 3
+    assert [axes.get_legend().get_texts()[0].get_text() for axes in criteria] == ["k = 4"] * 4
+
+
+def test_plot_says_when_the_largest_k_is_chosen(pyplot):
+    panels = sweep(X, [3, 4], n_init=2, random_state=0).plot().axes[2:]
+    legends = [axes.get_legend().get_texts()[0].get_text() for axes in panels]
+    assert [text.partition(":")[0] for text in legends] == ["k = 4, the largest tried"] * 4
 
 
 @pytest.mark.filterwarnings("error")

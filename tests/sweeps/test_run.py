@@ -71,6 +71,8 @@ def test_options_reach_the_runs_and_the_model(tree):
         ({"random_state": -1}, "random_state"),
         ({"init": X[:3]}, "init"),
         ({"n_clusters": 3}, "ks"),
+        ({"checkpoint": "saved"}, "Give it a store"),
+        ({"metric": "manhattan"}, "metric"),
         ({"max_iter": 0}, "max_iter"),
         ({"algorithm": "fast"}, "algorithm"),
         ({"iterations": 3}, "iterations"),

@@ -2,6 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
+import fsspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +13,7 @@ from dask_covermeans.restarts import budget
 from tests.sweeps.helpers import assert_same_sweep, blobs
 
 X = blobs()
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "sweep-v1.zarr"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.fixture
@@ -52,7 +53,13 @@ def test_open_gives_the_same_runs_and_a_model_that_predicts(store, first):
 @pytest.mark.filterwarnings("error")
 def test_plain_zarr_reads_the_store(store, first):
     runs = dict(zarr.open_group(store, mode="r").groups())
-    assert sorted(runs) == ["k3-restart0", "k3-restart1", "k4-restart0", "k4-restart1"]
+    assert sorted(runs) == [
+        "k3-restart0",
+        "k3-restart1",
+        "k4-restart0",
+        "k4-restart1",
+        "silhouettes",
+    ]
     np.testing.assert_array_equal(runs["k4-restart1"]["centers"][:], first._runs[4, 1].centers)
 
 
@@ -81,6 +88,8 @@ def test_without_random_state_the_stored_seed_is_used(store, first):
         ({"tol": 0}, "tol=0.0001, not 0"),
         ({"max_iter": 5}, "max_iter=300, not 5"),
         ({"init": "random"}, "not 'random'"),
+        ({"refine": True}, "refine=False, not True"),
+        ({"metric": "cosine"}, "metric='euclidean', not 'cosine'"),
         ({"X": X[:-1]}, "n_samples=1200, not 1199"),
         ({"X": X[::-1]}, "other data"),
         ({"sample_weight": np.linspace(0.5, 1, len(X))}, "other data"),
@@ -110,8 +119,6 @@ def test_nothing_else_is_written_into(tmp_path):
         sweep(tree, [2], store=tmp_path / "tree" / "sweep")
     with pytest.raises(ValueError, match="alter the input"):
         sweep(tmp_path / "input", [2], store=tmp_path / "input" / "sweep")
-    with pytest.raises(ValueError, match="not the URL"):
-        sweep(tree, [2], store="memory://sweep")
     assert contents(tmp_path) == before
 
 
@@ -172,7 +179,7 @@ def test_open_says_why_it_cannot(store, first, tmp_path):
     with pytest.raises(ValueError, match="not a sweep store"):
         SweepResult.open(tmp_path)
     document = json.loads((store / "zarr.json").read_text())
-    document["attributes"]["dask_covermeans"]["format_version"] = 2
+    document["attributes"]["dask_covermeans"]["format_version"] = 3
     (store / "zarr.json").write_text(json.dumps(document))
     with pytest.raises(ValueError, match="newer"):
         SweepResult.open(store)
@@ -180,9 +187,47 @@ def test_open_says_why_it_cannot(store, first, tmp_path):
         sweep(X, [3], store=store)
 
 
-def test_format_version_1_still_opens():
-    # The rows 0, 2, 10, 12 of one feature, swept with k = 1 and 2.
-    result = SweepResult.open(FIXTURE)
+def test_changed_settings_are_found(store, first):
+    root = store / "zarr.json"
+    root.write_text(root.read_text().replace('"max_iter": 300', '"max_iter": 301'))
+    with pytest.raises(ValueError, match="damaged"):
+        SweepResult.open(store)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_version_opens_and_resumes(store, computed, version):
+    rows = np.array([[0.0], [2], [10], [12]])  # swept with k = 1 and 2
+    shutil.copytree(FIXTURES / f"sweep-v{version}.zarr", store)
+    result, root = SweepResult.open(store), (store / "zarr.json").read_bytes()
     assert result.runs.inertia.tolist() == [104, 4]
     assert result.runs.calinski_harabasz[1] == pytest.approx(50)
     assert sorted(result.best().cluster_centers_[:, 0]) == [1, 11]
+    assert sweep(rows, [1, 2, 3], n_init=1, store=store).runs.inertia.tolist() == [104, 4, 2]
+    assert computed == [3]
+    assert (store / "zarr.json").read_bytes() == root
+    assert SweepResult.open(store).runs.silhouette[1] == pytest.approx((9 / 11 + 7 / 9) / 2)
+
+
+def test_the_recorded_settings_come_back(store):
+    frame = pd.DataFrame({"name": "a", "x": X[:, 0], "y": X[:, 1]})
+    options = {"metric": "cosine", "refine": True, "columns": ["y", "x"]}
+    sweep(frame, [3], n_init=1, store=store, init="coreset", **options)
+    result = sweep(frame, [3, 4], n_init=1, store=store, **options)
+    model = SweepResult.open(store).best(k=4)
+    assert (model.init, model.metric, model.refine) == ("coreset", "cosine", True)
+    assert model.score(frame) == pytest.approx(-result.runs.inertia[1])
+    assert model.fit(frame).inertia_ == result.runs.inertia[1]
+
+
+def test_a_sweep_at_a_url_resumes_after_a_broken_upload(tmp_path, computed):
+    url, memory = f"memory://{tmp_path.name}/sweep", fsspec.filesystem("memory")
+    first = sweep(X, [3, 4], n_init=2, random_state=0, store=url)
+    assert_same_sweep(SweepResult.open(url), first)
+    memory.rm_file(f"{url}/k3-restart1/zarr.json")  # which is sent last
+    assert len(SweepResult.open(url).runs) == 3
+    memory.pipe_file(f"{url}/k4-restart0/centers/c/0/0", bytes(80))
+    computed.clear()
+    assert_same_sweep(sweep(X, [3, 4], n_init=2, store=url), first)
+    assert sorted(computed) == [3, 4]
+    with pytest.raises(FileExistsError, match="not a sweep store"):
+        sweep(X, [3], store=f"memory://{tmp_path.name}")

@@ -29,7 +29,7 @@ def run(arguments: Namespace) -> Report:
 
         description = describe_sweep(SweepResult.open(location))  # which verifies every run
     else:
-        group = StoredGroup(local_path(location))
+        group = StoredGroup(location)
         if arguments.check:
             group.verify()
         description = describe_group(group)
@@ -45,8 +45,6 @@ def require_kind(location: str, kinds: Sequence[str]) -> str:
         found = f"a {kind} store" if kind else "not a store that covermeans wrote, or is damaged"
         expected = f"{', '.join(kinds[:-1])} or {kinds[-1]}"
         raise ValueError(f"{location} is {found}. This command takes a {expected} store.")
-    if is_url(location) and kind != TREE:
-        raise ValueError(f"A {kind} store must be local. Copy {location} here first.")
     return kind
 
 
@@ -59,6 +57,7 @@ def describe_tree(tree: Tree) -> Report:
         "feature_names": tree.origin.feature_names,
         "dtype": tree.arrays.points.dtype.name,
         "weighted": len(tree.arrays.weights) > 0,
+        "metric": tree.origin.metric,
         "n_nodes": len(tree.arrays.end),
         "base": tree.origin.base,
         "leaf_size": tree.origin.leaf_size,
@@ -66,20 +65,20 @@ def describe_tree(tree: Tree) -> Report:
 
 
 def describe_group(group: StoredGroup) -> Report:
-    description = {**group.description, "cluster_sizes": group.read("cluster_sizes").tolist()}
-    del description["format_version"]
-    return description
+    return {**group.description, "cluster_sizes": group.read("cluster_sizes").tolist()}
 
 
 def describe_sweep(result: "SweepResult") -> Report:
-    from ...sweeps.result import chosen_ks, summary_of
+    from ...sweeps.result import chosen_ks, criteria_at_limit, summary_of
 
     data = summary_of(result).data
     return {
         "kind": SWEEP,
         "n_features": data.n_features,
         "feature_names": data.feature_names,
+        "metric": summary_of(result).settings["metric"],
         "n_runs": len(result.runs),
         "chosen_k": chosen_ks(result),
+        "chose_largest_k": criteria_at_limit(result),
         "runs": result.runs.to_dict("records"),
     }

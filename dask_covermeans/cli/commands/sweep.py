@@ -1,10 +1,10 @@
 """``covermeans sweep``."""
 
 from argparse import Namespace
-from contextlib import ExitStack, nullcontext
-from typing import Any
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from typing import TYPE_CHECKING
 
-from ...storage.group import stored_kind
+from ...storage.locate import kind_at
 from ...storage.publish import publish
 from ...sweeps.run import sweep
 from ...sweeps.store import KIND
@@ -13,6 +13,11 @@ from ..outputs import publish_picture, store_path
 from ..reports import Report, Stopwatch
 from .fit import kmeans_options
 from .info import describe_sweep
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_CONNECT_SECONDS = 5
 
 
 def run(arguments: Namespace) -> Report:
@@ -23,8 +28,14 @@ def run(arguments: Namespace) -> Report:
     with publish_picture(arguments.plot, overwrite=True, protected=[*inputs, output]) as save:
         with stopwatch.stage("sweep"), ExitStack() as stack:
             store = output
-            if arguments.overwrite and stored_kind(output) == KIND:
-                replacement = publish(output, kind=KIND, overwrite=True, protected=inputs)
+            if arguments.overwrite and kind_at(output) == KIND:
+                replacement = publish(
+                    output,
+                    kind=KIND,
+                    overwrite=True,
+                    protected=inputs,
+                    scratch_dir=arguments.scratch_dir,
+                )
                 store = stack.enter_context(replacement)
             client = stack.enter_context(_connect(arguments.scheduler))
             options = {"nan_policy": arguments.nan_policy or "raise", **kmeans_options(arguments)}
@@ -39,7 +50,7 @@ def run(arguments: Namespace) -> Report:
     }
 
 
-def _connect(address: str | None) -> Any:
+def _connect(address: str | None) -> AbstractContextManager["Client | None"]:
     if address is None:
         return nullcontext()
     from distributed import Client
@@ -49,4 +60,10 @@ def _connect(address: str | None) -> Any:
         resolve_address(address)
     except (ValueError, OSError) as error:
         raise ValueError(f"--scheduler {address} is not a usable address: {error}") from None
-    return Client(address, set_as_default=False)  # the input is read here, not on the workers
+    try:
+        # Not as the default, since the input is read here and not on the workers.
+        return Client(address, set_as_default=False, timeout=_CONNECT_SECONDS)
+    except OSError:
+        raise ConnectionError(
+            f"No Dask scheduler answered at {address} within {_CONNECT_SECONDS} s."
+        ) from None

@@ -1,0 +1,110 @@
+"""Make a store appear at a URL whole or not at all, where nothing can be renamed or locked.
+
+A store exists once its root metadata does, so that goes last. A replacement is first uploaded
+whole into a subfolder. One write of the root metadata then sends readers there, until its files
+have been copied into place. So at every moment the URL opens as the old store or as the new one.
+"""
+
+import uuid
+from contextlib import suppress
+from pathlib import Path
+
+from .folder import Folder, RemoteFolder, StorageOptions, open_folder
+from .group import GROUP_FILE, group_document, parse_attributes
+from .locate import Location, is_url
+from .overwriting import require_overwrite
+
+MARKER = "upload-in-progress"  # tells our own leftovers from somebody's files, and names the writer
+_STAGING = "replacement-"
+_FORWARD = "replaced_by"
+
+
+def open_store(
+    location: Location, storage_options: StorageOptions | None = None
+) -> tuple[Folder, bytes | None]:
+    """The folder that holds a store's files just now, and its root metadata."""
+    folder = open_folder(location, storage_options)
+    document = folder.read(GROUP_FILE)
+    if staging := parse_attributes(document).get(_FORWARD):
+        place, mark, query = (
+            str(location).partition("?") if is_url(location) else (location, "", "")
+        )
+        folder = open_folder(f"{str(place).rstrip('/')}/{staging}{mark}{query}", storage_options)
+        document = folder.read(GROUP_FILE)
+    return folder, document
+
+
+class Upload:
+    """One writer of a store at a URL. Of two, the one that started earlier stops."""
+
+    def __init__(self, url: str, kind: str, storage_options: StorageOptions | None) -> None:
+        self._remote = RemoteFolder(url, storage_options)
+        self._kind = kind
+        self._token = uuid.uuid4().hex
+
+    def check_writable(self, overwrite: bool) -> None:
+        """Raise now, rather than after long work, unless the store can be written."""
+        self._replaces(overwrite)
+        if self._remote.read(MARKER) is None:
+            self._remote.write(MARKER, b"trial")
+            self._remote.delete(MARKER)
+
+    def send(self, folder: Path, overwrite: bool) -> None:
+        files = (file for file in sorted(folder.rglob("*")) if file.is_file())
+        keys = [file.relative_to(folder).as_posix() for file in files]
+        replaces = self._replaces(overwrite)
+        self._remote.write(MARKER, self._token.encode())
+        self._settle()
+        if replaces:
+            staging = _STAGING + self._token
+            try:
+                self._send_files(folder, keys, f"{staging}/")
+                self._require_turn()
+            except BaseException:
+                with suppress(Exception):  # otherwise the next replacement clears it
+                    self._remote.remove(staging)
+                raise
+            self._remote.write(GROUP_FILE, group_document({"kind": self._kind, _FORWARD: staging}))
+            self._settle()
+        else:
+            self._send_files(folder, keys, "")
+        self._remote.delete(MARKER)
+
+    def _send_files(self, folder: Path, keys: list[str], prefix: str) -> None:
+        for key in keys:
+            if key != GROUP_FILE:
+                self._require_turn()
+                self._remote.upload(folder / key, prefix + key)
+        self._require_turn()
+        self._remote.write(prefix + GROUP_FILE, (folder / GROUP_FILE).read_bytes())
+
+    def _settle(self) -> None:
+        """Move a committed replacement into place, even if its writer died."""
+        staging = parse_attributes(self._remote.read(GROUP_FILE)).get(_FORWARD)
+        if staging is None:
+            return
+        keys = [key.removeprefix(f"{staging}/") for key in self._remote.keys(staging)]
+        for key in keys:
+            if key != GROUP_FILE:
+                self._require_turn()
+                self._remote.copy(f"{staging}/{key}", key)
+        document = self._remote.read(f"{staging}/{GROUP_FILE}")
+        self._require_turn()
+        if document is not None:
+            self._remote.write(GROUP_FILE, document)
+        stale = set(self._remote.keys()) - {MARKER, *keys}
+        for name in {key.partition("/")[0] if key.startswith(_STAGING) else key for key in stale}:
+            self._require_turn()
+            (self._remote.delete if name in stale else self._remote.remove)(name)
+
+    def _replaces(self, overwrite: bool) -> bool:
+        document = self._remote.read(GROUP_FILE)
+        if document is None and (self._remote.is_empty() or self._remote.read(MARKER)):
+            return False
+        is_ours = parse_attributes(document).get("kind") == self._kind
+        require_overwrite(self._remote.url, self._kind, is_ours=is_ours, overwrite=overwrite)
+        return True
+
+    def _require_turn(self) -> None:
+        if self._remote.read(MARKER) != self._token.encode():
+            raise FileExistsError(f"{self._remote.url} is being written by another job.")
