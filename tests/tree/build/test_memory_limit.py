@@ -1,5 +1,6 @@
 """Resident memory, measured in a process of its own: this file, run as a script."""
 
+import gc
 import json
 import subprocess
 import sys
@@ -8,20 +9,34 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.memory_meters import watch_memory
 from dask_covermeans import CoverTree, KMeans
+from dask_covermeans.runtime.memory import trim_heap
+from dask_covermeans.tree.build import top
 from dask_covermeans.tree.input_order import to_input_order
 from tests.tree.trees import clustered
 
 LIMIT = 16_000_000
 
 
-def growth_of_each_stage(file, leaf_size):
+def status_bytes(name):
+    return 1024 * int(Path("/proc/self/status").read_text().partition(f"{name}:")[2].split()[0])
+
+
+def watch_memory():
+    gc.collect()
+    trim_heap()  # or the warm-up's freed memory would hide growth
+    Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+    idle = status_bytes("VmRSS")
+    return lambda: status_bytes("VmHWM") - idle
+
+
+def growth_of_each_stage(file, leaf_size, large=False):
+    top.LARGE_VALUES = 0 if large else 10**8
     growth = watch_memory()
     tree = CoverTree.build(np.load(file, mmap_mode="r"), memory_limit=LIMIT, leaf_size=leaf_size)
     stages = {"build": growth()}
     growth = watch_memory()
-    to_input_order(tree._tree, tree._tree.arrays.points, fill=0, memory_limit=LIMIT, lazy=True)
+    to_input_order(tree._tree, tree._tree.arrays.points, fill=0.0, memory_limit=LIMIT, lazy=True)
     stages["input order"] = growth()
     growth = watch_memory()
     KMeans(12, max_iter=3, random_state=0, memory_limit=2 * LIMIT).fit(tree)
@@ -32,16 +47,24 @@ def growth_of_each_stage(file, leaf_size):
 def test_growth_stays_within_the_least_limit(tmp_path, pytestconfig):
     for name, shape in [("small", (200_000, 2)), ("tall", (1_500_000, 2)), ("wide", (20_000, 200))]:
         np.save(tmp_path / name, clustered(*shape))
+    np.save(
+        tmp_path / "bytes", np.random.default_rng(0).integers(256, size=(40_000, 200), dtype="u1")
+    )
     command = [sys.executable, "-m", "tests.tree.build.test_memory_limit", tmp_path]
     growths = json.loads(subprocess.check_output(command, cwd=pytestconfig.rootpath))
-    assert len(growths) == 3
+    assert len(growths) == 5
     for case, stages in growths.items():
         assert 0 < max(stages.values()) <= LIMIT, (case, stages)
 
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    for name in ("small.npy", "wide.npy"):  # imports and kernels are the idle process
-        growth_of_each_stage(folder / name, 100)
+    for case in [("small.npy", 100, True), ("wide.npy", 100), ("bytes.npy", 100, True)]:
+        growth_of_each_stage(
+            folder / case[0], *case[1:]
+        )  # imports and kernels are the idle process
     cases = [("tall.npy", 100), ("wide.npy", 100), ("small.npy", 1)]
-    print(json.dumps({name: growth_of_each_stage(folder / name, leaf) for name, leaf in cases}))
+    cases += [("tall.npy", 100, True), ("bytes.npy", 100, True)]
+    print(
+        json.dumps({str(case): growth_of_each_stage(folder / case[0], *case[1:]) for case in cases})
+    )
