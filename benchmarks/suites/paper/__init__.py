@@ -39,7 +39,8 @@ def run(bench: Bench) -> None:
     parts = [part for part in _PARTS if part in bench.only]
     bench = replace(bench, only=tuple(name for name in bench.only if name not in _PARTS))
     parts = parts or list(_PARTS[:2] if bench.only else _PARTS)
-    bench.forget(lambda row: row["machine"] != this_machine())  # the columns are read side by side
+    # The columns are read side by side, so they come from one processor.
+    bench.forget(lambda row: row["machine"]["processor"] != this_machine()["processor"])
     for name in bench.selected(_ROWS) if "tables" in parts else ():
         totals = _totals(bench, _points(bench, name, _ROWS[name][0]), (100,), 1)
         bench.save({"experiment": "k=100", "data": name}, **totals)
