@@ -16,6 +16,8 @@ from benchmarks.harness.meters import StageMeter
 from dask_covermeans import CoverTree, KMeans
 from dask_covermeans.kmeans import run
 
+_TIGHT_K = 100  # more clusters need a larger limit
+
 
 def cluster(
     meter: StageMeter, X: da.Array | str, model: KMeans, folder: Path
@@ -32,8 +34,9 @@ def cluster(
 def warm_up(X: da.Array | str, model: KMeans, folder: Path, tight_limit: str = "32MB") -> None:
     """Run on a small input, so that imports and kernels belong to the idle process. The tight
     limit makes it take the paths of a large run."""
-    for limit, init in ((tight_limit, "coreset"), (model.memory_limit, "auto")):
-        small = clone(model).set_params(memory_limit=limit, init=init, max_iter=10)
+    tight = {"memory_limit": tight_limit, "init": "coreset", "n_clusters": _TIGHT_K}
+    for changes in (tight, {}):
+        small = clone(model).set_params(max_iter=10, **changes)
         with tempfile.TemporaryDirectory(dir=folder) as place, StageMeter(folder) as meter:
             cluster(meter, X, small, Path(place))
 

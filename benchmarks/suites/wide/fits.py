@@ -47,6 +47,7 @@ def _contest(bench: Bench, case: Row, problem: Problem) -> None:
         check = agreement(problem.points, timing.fit, ours.fit) if timing.fit else {}
         bench.save(case | {"method": method}, **timing.as_row(), **check, **extra)
 
+    problem = problem._replace(max_iter=ours.fit.n_iter)  # faiss does not stop when labels settle
     in_full = case["part"] == "fit" and (case["k"] == _FULL_K or bench.quick or bench.thorough)
     estimates = {peer: extrapolate(FITTERS[peer], problem, ours.fit.n_iter) for peer in peers}
     for rank, peer in enumerate(sorted(peers, key=lambda peer: estimates[peer].seconds)):
@@ -60,7 +61,7 @@ def _contest(bench: Bench, case: Row, problem: Problem) -> None:
         if in_full:
             timing = measure(fitter, problem, repeat_below=0)
         else:
-            timing = extrapolate(fitter, problem, MAX_ITER)
+            timing = extrapolate(fitter, problem, problem.max_iter)
         save("superkmeans", timing, version=_superkmeans_version(python))
 
 

@@ -11,6 +11,7 @@ import sklearn.cluster
 from benchmarks.harness.bench import Bench
 from benchmarks.harness.clock import timed_warm
 from benchmarks.harness.datasets import sample
+from benchmarks.harness.results import Row
 from dask_covermeans import KMeans
 
 _SAMPLE_ROWS = 50_000
@@ -24,7 +25,7 @@ def time_prediction(bench: Bench, name: str, k: int) -> None:
     centers = centers.cluster_centers_.astype(np.float32)
 
     ours, theirs = _models(centers)
-    row = {"multiply_adds": points.size * k, "transform_rows": len(few)}
+    row: Row = {"multiply_adds": points.size * k, "transform_rows": len(few)}
     row["predict"], labels = _median_of_three(partial(ours.predict, points))
     row["sklearn_predict"], their_labels = _median_of_three(partial(theirs.predict, points))
     row["equal_labels"] = np.mean(labels == their_labels)
