@@ -9,7 +9,7 @@ import math
 import os
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,7 +59,7 @@ class Shard(NamedTuple):
         index[:, 0] = np.arange(n_chunks) * chunk_bytes
         return bytes(n_chunks * chunk_bytes - self.data_bytes) + index.tobytes()
 
-    def metadata(self) -> dict[str, Any]:
+    def metadata(self) -> dict[str, object]:
         n_chunks, chunk_rows = self.chunking()
         sharding = {
             "chunk_shape": [chunk_rows, *self.shape[1:]],
@@ -122,7 +122,7 @@ class ShardWriter:
             self._start_write_back(file.fileno(), file.tell())
         self.shard = self.shard._replace(shape=(self.n_rows + len(rows), *self.shard.shape[1:]))
 
-    def patch(self, index: int, row: Any) -> None:
+    def patch(self, index: int, row: np.ndarray | float) -> None:
         """Replace a row that was appended before."""
         with open(self._path, "r+b") as file:
             file.seek(index * self.shard.row_bytes)

@@ -183,7 +183,7 @@ def distribute(
             if filled[groups[stop - 1]] == capacity:
                 empty_bin(groups[stop - 1])
             start = stop
-    for group in np.flatnonzero(filled):
+    for group in np.flatnonzero(filled).tolist():
         empty_bin(group)
 
 

@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..runtime.mapping import map_file, release_pages
-from ..storage.group import GROUP_FILE, group_document, parse_attributes
+from ..storage.folder import LocalFolder
+from ..storage.group import GROUP_FILE, Attributes, StoreFormat
+from ..storage.integrity import content_fault, layout_fault
 from ..storage.locate import Location
 from ..storage.scratch import ScratchDir
 from ..storage.shard import IO_BYTES, Shard, ShardWriter, raw_bytes
@@ -22,7 +23,14 @@ from .view import PACKED_DTYPES, as_floats
 KIND = "tree"
 FORMAT_VERSION = 2
 LARGE_VALUES = 10**8  # up to this many, the same rows give the same tree as in format 1
-NODE_FIELDS = tuple(name for name in TreeArrays._fields if name not in POINT_FIELDS)
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
+
+
+FORMAT = StoreFormat(KIND, FORMAT_VERSION, "Restore it or build it again.", "digest", _digest)
+damaged = FORMAT.damaged
 
 
 @dataclass(frozen=True)
@@ -33,9 +41,9 @@ class Origin:
     leaf_size: int
     n_input_rows: int
     feature_names: list[str] | None
-    layout: dict[str, Any] | None
+    layout: Attributes | None
     metric: str = "euclidean"
-    source_notes: dict[str, Any] | None = None  # JSON that the input's reader wants back
+    source_notes: Attributes | None = None  # JSON that the input's reader wants back
     format_version: int = 1
 
 
@@ -84,25 +92,11 @@ class Manifest:
             del fields["origin"]["metric"], fields["origin"]["source_notes"]
         if not self.widened_checksums:
             del fields["widened_checksums"]
-        attributes = {"kind": KIND, "format_version": version, **fields}
-        attributes = json.loads(json.dumps(attributes))  # hash them as they will be read
-        return group_document({**attributes, "digest": _digest(attributes)})
+        return FORMAT.document({"format_version": version, **fields})
 
     @classmethod
     def parse(cls, document: bytes, where: Path | str) -> "Manifest":
-        attributes = parse_attributes(document)
-        kind, version = attributes.get("kind"), attributes.get("format_version")
-        if kind != KIND:
-            cause = f"it is a {kind} store" if kind else f"its {GROUP_FILE} is foreign or damaged"
-            raise ValueError(f"{where} is not a tree store: {cause}.")
-        if isinstance(version, int) and version > FORMAT_VERSION:
-            raise ValueError(
-                f"The tree store {where} has format version {version}, which is newer than the "
-                f"version {FORMAT_VERSION} that this release reads. Upgrade dask-covermeans."
-            )
-        if attributes.pop("digest", None) != _digest(attributes):
-            raise damaged(where, f"the attributes in {GROUP_FILE} do not match their checksum")
-        del attributes["kind"]
+        attributes = FORMAT.parse(document, where)
         origin = Origin(**attributes.pop("origin"), format_version=attributes.pop("format_version"))
         return cls(**attributes, origin=origin)
 
@@ -150,18 +144,10 @@ def row_formats(
 
 def dimension_names(weighted: bool) -> dict[str, tuple[str, ...]]:
     names: dict[str, tuple[str, ...]]
-    names = dict.fromkeys(POINT_FIELDS, ("point",)) | dict.fromkeys(NODE_FIELDS, ("node",))
+    names = {name: ("point" if name in POINT_FIELDS else "node",) for name in TreeArrays._fields}
     names.update(points=("point", "feature"), routing=("node", "feature"))
     names.update(sums=("node", "part", "feature_or_weight"))
     return names if weighted else names | {"weights": ("no_point",)}  # a dimension has one length
-
-
-def damaged(where: Path | str, cause: str) -> ValueError:
-    return ValueError(f"The tree store {where} is damaged: {cause}. Restore it or build it again.")
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:32]
 
 
 def windows(array: np.ndarray) -> Iterator[np.ndarray]:
@@ -254,7 +240,7 @@ class Store:
         self.manifest = read_manifest(path)
         shards = self.manifest.shards()
         self._files = [self._map(shard) for shard in shards]
-        if read_manifest(path).fingerprint != self.manifest.fingerprint:
+        if read_manifest(path).checksums != self.manifest.checksums:
             raise ValueError(f"The tree store {path} was replaced while being opened. Try again.")
         arrays = [
             file[: shard.data_bytes].view(shard.dtype).reshape(shard.shape)
@@ -265,34 +251,12 @@ class Store:
     def verify(self) -> None:
         """Read every byte, and raise if one differs from what was written."""
         for shard, file in zip(self.manifest.shards(), self._files, strict=True):
-            data, footer = file[: shard.data_bytes], file[shard.data_bytes :]
-            if _checksum(data) != self.manifest.checksums[shard.name]:
-                raise damaged(self._name, f"the array '{shard.name}' does not match its checksum")
-            if shard.data_bytes and footer.tobytes() != shard.footer():
-                raise damaged(self._name, f"the chunk index of '{shard.name}' fails its checksum")
+            pieces = (window.data for window in windows(file))
+            if fault := content_fault(shard, pieces, self.manifest.checksums[shard.name]):
+                raise damaged(self._name, fault)
 
     def _map(self, shard: Shard) -> np.ndarray:
-        self._check_metadata(shard)
-        if not shard.data_bytes:
-            return np.empty(0, np.uint8)
-        file = self.path / shard.key
-        if not file.is_file():
-            raise damaged(self._name, f"the data of the array '{shard.name}' is missing")
-        size, expected = file.stat().st_size, shard.data_bytes + len(shard.footer())
-        if size != expected:
-            state = "truncated" if size < expected else "too long"
-            cause = f"the array '{shard.name}' is {state} ({size:,} bytes, not {expected:,})"
-            raise damaged(self._name, cause)
-        return map_file(file, np.dtype(np.uint8), (size,))
-
-    def _check_metadata(self, shard: Shard) -> None:
-        file = self.path / shard.metadata_key
-        if not file.is_file():
-            raise damaged(self._name, f"the array '{shard.name}' is missing")
-        try:
-            found = json.loads(file.read_bytes())
-            intact = all(found[key] == value for key, value in shard.metadata().items())
-        except (ValueError, KeyError, TypeError):
-            intact = False
-        if not intact:
-            raise damaged(self._name, f"the metadata of the array '{shard.name}' has changed")
+        if fault := layout_fault(LocalFolder(self.path), shard):
+            raise damaged(self._name, fault)
+        size = shard.data_bytes and shard.data_bytes + len(shard.footer())
+        return map_file(self.path / shard.key, np.uint8, (size,))

@@ -118,9 +118,9 @@ class Build:
         return Budget(self.memory_limit, *formats, self.settings.leaf_size)
 
     def _origin(self, n_input_rows: int) -> Origin:
-        source = self.source
+        source, (base, leaf_size) = self.source, self.settings
         described = (source.feature_names, source.layout, source.metric, source.notes or None)
-        return Origin(*self.settings, int(n_input_rows), *described, FORMAT_VERSION)
+        return Origin(base, leaf_size, int(n_input_rows), *described, FORMAT_VERSION)
 
     def _check_disk(self, n_rows: int, folder: Path, scratch: Path) -> None:
         """Count only what is certain: points as narrow as they may be, and no nodes."""

@@ -63,7 +63,7 @@ def row_starts(rows: np.ndarray, first: int, width: int) -> tuple:
 
 
 @inline_reader
-def load_feature(points: np.ndarray, starts: tuple, feature: int) -> Vector:
+def load_feature(points: np.ndarray, starts: tuple, feature: int) -> Any:
     a, b, c, d, e, f, g, h = starts
     i = feature
     low = at(points, a + i), at(points, b + i), at(points, c + i), at(points, d + i)
@@ -136,7 +136,7 @@ def measure_group(tile: np.ndarray, objects: np.ndarray, chosen: np.ndarray, fir
 
 
 @inline
-def keep_nearer(least: Vector, nearest: Vector, squared: Vector, number: int) -> tuple:
+def keep_nearer(least: Any, nearest: Any, squared: Any, number: int) -> tuple:
     """A tie goes to the object that came first."""
     is_nearer = squared < least
     return simd.minimum(squared, least), simd.select(is_nearer, splat(float(number)), nearest)

@@ -241,7 +241,7 @@ def route_rows(
         for i in range(first, stop):
             child, squared = np.int64(at(split.nearest, i - first)), at(split.squared, i - first)
             if method == BY_POSITION:
-                child = (first_position + i) * n_children // n_rows
+                child = np.int64((first_position + i) * n_children // n_rows)
             children[np.uint64(i)] = child
             split.counts[np.uint64(child)] += 1
             if squared > at(split.squared_radii, child):
