@@ -1,5 +1,6 @@
 """Points of 8 and 16 bits, kept in their own width."""
 
+import dask.array as da
 import numpy as np
 import pytest
 
@@ -71,3 +72,19 @@ def test_validate_finds_a_wrong_value(name):
     array[-1] //= 2
     with pytest.raises(ValueError, match="damaged"):
         CoverTree(tree.arrays._replace(**{name: array}), tree.origin).validate()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_fingerprint_is_the_one_that_format_1_gave(dtype):
+    X = np.arange(600)[:, None] ** 2 * np.arange(1, 10) % 127
+    assert CoverTree.build(X.astype(dtype))._tree.fingerprint == "4d21a46970663e1a499adc2e00ffbfa3"
+
+
+@pytest.mark.parametrize("odd_value", [0.1, 2.0**-30, 65536.0])
+@pytest.mark.parametrize("dtype", ["uint8", "float16"])
+def test_chunks_wider_than_the_claimed_dtype_lose_nothing(dtype, odd_value):
+    X = rows_of(dtype, 600, 3).astype(np.float32)
+    X[300, 1] = odd_value
+    lazy = da.from_array(X, (200, 3)).map_blocks(np.copy, dtype=dtype)
+    assert lazy.dtype == dtype
+    assert_same_tree(CoverTree.build(lazy), CoverTree.build(X))

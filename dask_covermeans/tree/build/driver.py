@@ -21,7 +21,7 @@ from ..store import FORMAT_VERSION, KIND, Origin, Store, StoreWriter, temporary_
 from .arrange import TooManyNodesError
 from .bucket import build_arrays
 from .budget import Budget
-from .narrowing import narrowest_dtype, packed, packed_tree
+from .narrowing import narrowest_dtype, packed_if_exact, packed_tree
 from .split import Node, TreeSettings, radius_around
 from .stream import Stream
 
@@ -98,6 +98,8 @@ class Build:
             spool = Spool(scratch.path / "input", self._budget.block_rows)
             root, n_input_rows = self._read_into(spool)
             budget = replace(self._budget, dtype=np.promote_types(spool.dtypes[0], np.float32))
+            if budget.dtype == spool.dtypes[0]:
+                budget = replace(budget, packed_dtype=None)
             self.check_memory(root.n_rows)
             if folder.stat().st_dev != scratch.path.stat().st_dev:
                 require_disk(folder, root.n_rows * budget.stored_row_bytes)
@@ -149,13 +151,12 @@ class Build:
                 n_input_rows = block.n_input_rows
                 if len(block.points) == 0:
                     continue
-                points = block.points.astype(narrowest_dtype(block.points), copy=False)
+                floats = block.points.astype(narrowest_dtype(block.points), copy=False)
+                points = packed_if_exact(floats, self.source.stored_dtype)
                 if spool.n_rows == 0:
                     routing = points[0].astype(np.float64)
-                radius = max(radius, radius_around(routing, points))
+                radius = max(radius, radius_around(routing, floats))
                 weights = [] if block.weights is None else [block.weights]
-                if self.source.stored_dtype is not None:
-                    points = packed(points, self.source.stored_dtype)
                 rows = block.rows.astype(np.uint32) if n_input_rows <= 2**32 else block.rows
                 spool.append([points, rows, *weights])
         return Node(spool.n_rows, routing, radius), n_input_rows

@@ -6,6 +6,7 @@ from ...runtime.arithmetic import read_only
 from ...runtime.jit import kernel
 from ..arrays import TreeArrays
 from ..store import sum_parts
+from ..view import as_floats
 
 STRETCH = 1024  # values compared without a branch
 
@@ -14,6 +15,16 @@ def narrowest_dtype(points: np.ndarray) -> np.dtype:
     """float32 if it holds every value exactly, else float64."""
     exact = points.dtype == np.float32 or _fits_float32(read_only(points).reshape(-1))
     return np.dtype(np.float32 if exact else np.float64)
+
+
+def packed_if_exact(points: np.ndarray, claimed: np.dtype | None) -> np.ndarray:
+    """A Dask array's chunks need not have the dtype it claims."""
+    if claimed is None:
+        return points
+    with np.errstate(invalid="ignore", over="ignore"):
+        small = packed(points, claimed)
+    is_in_range = claimed != np.float16 or max(points.max(), -points.min()) < 2**16
+    return small if is_in_range and np.array_equal(as_floats(small), points) else points
 
 
 def packed(points: np.ndarray, dtype: np.dtype) -> np.ndarray:
