@@ -14,7 +14,7 @@ import uuid
 from pathlib import Path
 from weakref import WeakValueDictionary
 
-from distributed import Client, get_worker
+from distributed import Client, Scheduler, get_worker
 
 PIECE_BYTES = 2**20
 CHECK_SECONDS = 2
@@ -133,7 +133,10 @@ class _Loan:
         return not is_borrowed and renewed == self.renewed
 
 
-def _is_borrowed(topic: str) -> bool:
+def _is_borrowed(topic: str, dask_scheduler: Scheduler) -> bool:
+    for stream in dask_scheduler.stream_comms.values():
+        # This aid to debugging Dask itself holds tasks long after they are forgotten.
+        getattr(stream, "recent_message_log", []).clear()
     return any(borrowed == topic for borrowed, _ in list(_stand_ins))
 
 

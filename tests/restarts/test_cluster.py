@@ -23,7 +23,7 @@ from distributed import (
 
 from dask_covermeans import CoverTree, KMeans, SweepResult, sweep
 from dask_covermeans.restarts import budget, staging, transfer
-from dask_covermeans.storage import lazy_rows, lending
+from dask_covermeans.storage import lending
 from dask_covermeans.tree import input_order
 from tests.loopback import loopback_cluster, loopback_s3, wait_until
 from tests.sweeps.helpers import assert_same_sweep, blobs
@@ -147,34 +147,26 @@ def test_sweeps_in_tasks_that_fill_the_cluster_finish(client, X, how):
         assert_same_sweep(future.result(timeout=60), serial(X, [3]))
 
 
-def hide_scratch_files(hidden):
-    """As on another host. Returns how often a file was looked for in vain."""
-
-    def no_such_file(path, mode):
-        misses.append(path)
-        raise FileNotFoundError(path)
-
-    misses = no_such_file.misses = []
-    if hidden:
-        lazy_rows.open, lending.PIECE_BYTES = no_such_file, 4000
-        return 0
-    return len(vars(lazy_rows).pop("open").misses)
-
-
 @pytest.fixture
-def other_hosts(client, monkeypatch):
-    """Lazy results of any size rest on a scratch file, which the workers cannot open."""
+def other_hosts(client, monkeypatch, tmp_path):
+    """Lazy results of any size rest on a file whose path leads nowhere for the workers."""
+    scratch = "/proc/self/cwd/scratch"
+    if not os.path.exists("/proc/self/cwd"):
+        pytest.skip("needs a path that differs between processes")
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(input_order, "MAX_HELD_BYTES", 0)
     monkeypatch.setattr(lending, "CHECK_SECONDS", 0.05)
     monkeypatch.setattr(lending, "GRACE_SECONDS", 0.5)
-    client.run(hide_scratch_files, True)
-    yield
-    assert sum(client.run(hide_scratch_files, False).values())
+    client.run(set_on_worker, lending.__name__, "PIECE_BYTES", 4000)
+    with dask.config.set({"temporary-directory": scratch}):
+        yield
+    assert os.path.exists(scratch)
+    assert not any(client.run(os.path.exists, scratch).values())
 
 
 def test_lazy_labels_last_as_long_as_their_futures(client, other_hosts, X, tmp_path):
     def lazy_labels():
-        return KMeans(5, random_state=0, scratch_dir=tmp_path).fit_predict(zarr.array(X))
+        return KMeans(5, random_state=0).fit_predict(zarr.array(X))
 
     expected, gate = KMeans(5, random_state=0).fit_predict(X), tmp_path / "gate"
     delayed = dask.delayed(lambda: wait_until(gate.exists) or np.int32(0))()
@@ -187,7 +179,7 @@ def test_lazy_labels_last_as_long_as_their_futures(client, other_hosts, X, tmp_p
 
     def n_files():
         gc.collect()
-        return len(list(tmp_path.glob("*/values")))
+        return len(list(tmp_path.glob("scratch/*/values")))
 
     wait_until(lambda: n_files() == 2)  # the last loan has run out, so the others were checked
     gate.touch()
@@ -455,7 +447,7 @@ def test_runs_follow_a_cluster_that_starts_empty_and_grows(X, monkeypatch):
 
 def test_a_scheduler_that_goes_away_ends_the_sweep(X, monkeypatch):
     def close_scheduler(futures, **options):
-        cluster.sync(cluster.scheduler.close)
+        cluster.close()
         return as_completed(futures, **options)
 
     monkeypatch.setattr("dask_covermeans.restarts.cluster.as_completed", close_scheduler)

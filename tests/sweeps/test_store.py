@@ -72,6 +72,7 @@ def test_more_k_and_more_restarts_run_only_what_is_missing(store, first, compute
 
 def test_settings_that_cannot_change_results_are_free(store, first, computed):
     free = {"memory_limit": "300MB", "progress": True, "algorithm": "lloyd"}
+    free["init"] = "k-means++"  # which is what "auto" means at this size
     assert_same_sweep(sweep(X, [3, 4], n_init=2, random_state=0, store=store, **free), first)
     assert not computed
 
@@ -88,6 +89,7 @@ def test_without_random_state_the_stored_seed_is_used(store, first):
         ({"tol": 0}, "tol=0.0001, not 0"),
         ({"max_iter": 5}, "max_iter=300, not 5"),
         ({"init": "random"}, "not 'random'"),
+        ({"init": "coreset"}, "not 'coreset'"),
         ({"refine": True}, "refine=False, not True"),
         ({"metric": "cosine"}, "metric='euclidean', not 'cosine'"),
         ({"X": X[:-1]}, "n_samples=1200, not 1199"),
