@@ -58,7 +58,7 @@ def points_of(rows: np.ndarray) -> Points:
 
 def view_of(tree: TreeArrays, routing: np.ndarray) -> TreeView:
     """``routing`` is the tree's own, as float32 if that is packed."""
-    return TreeView(**tree._asdict() | {"points": points_of(tree.points), "routing": routing})
+    return TreeView(points_of(tree.points), *tree._replace(routing=routing)[1:])
 
 
 def as_floats(rows: np.ndarray) -> np.ndarray:
