@@ -37,6 +37,7 @@ LEAST_TILE_FEATURES = 17  # float scans are as quick for rows of two vectors
 _LEAST_TILE_TERMS = 2**11  # features * k; below this, the work around the tiles dominates
 _EXACT_OVER_TILE = 64  # the cost of an exact distance over that of one in a tile
 _FREE_CONTENDERS = 3  # for each row; float sketches have their own costs
+REGROUPING = 0.2  # of a typical distance: after a larger first step, groups are formed anew
 
 
 def bounds_iteration(n_samples: int, n_main: int, n_clusters: int, from_disk: bool) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 from ...runtime import simd
 from ...runtime.arithmetic import aligned, prefetch_row, squared_distance
 from ...runtime.jit import bundle, inline, kernel, subroutine
-from ...runtime.simd import LANES, at, load, splat, store
+from ...runtime.simd import LANES, Lanes, at, load, splat, store
 from ...runtime.tiles import BYTE_PANEL, TILE_ROWS, add_byte_products, byte_tile
 from ...tree.view import Points, point_row
 from ..assignment import beats
@@ -54,6 +54,7 @@ class Batch(NamedTuple):
     listed: np.ndarray  # places, with room to fill a last tile
     set_lanes: np.ndarray  # for each mask of lanes, the numbers of those that are set
     dots: np.ndarray  # one tile
+    minima: np.ndarray  # of its rows
     line: np.ndarray  # one row's values in a panel
     squared: np.ndarray  # one row's exact distances to its contenders
 
@@ -68,6 +69,7 @@ def new_batch() -> Batch:
         listed=np.zeros(BATCH + TILE_ROWS, np.int32),
         set_lanes=_SET_LANES,
         dots=aligned((TILE_ROWS, BYTE_PANEL), np.int32),
+        minima=aligned((TILE_ROWS,), np.float32),
         line=aligned((BYTE_PANEL,), np.float32),
         squared=np.empty(_MAX_CONTENDERS),
     )
@@ -148,7 +150,7 @@ def _take_in_hand(scan: Scan, first: int, count: int) -> int:
     return n_doubtful
 
 
-@subroutine
+@inline
 def _settle(scan: Scan, first: int, place: int) -> None:
     """Leave a row only its nearest contender. The others go back into their groups' bounds."""
     batch, panels, count = scan.batch, scan.panels, at(scan.batch.n_contenders, place)
@@ -181,10 +183,21 @@ def _settle(scan: Scan, first: int, place: int) -> None:
     slots[0], values[0], batch.n_contenders[place] = slots[winner], values[winner], 1
 
 
+@subroutine
+def _make_room(scan: Scan, first: int, place: int) -> None:
+    """Kept out of the tiles' loop. A call copies the whole scan, so it must be rare."""
+    _settle(scan, first, place)
+
+
 @inline
-def _collect(scan: Scan, first: int, place: int, panel: int, lowest: np.float32) -> np.float32:
-    """Take the contenders out of ``batch.line``, nearest first. Returns the lowest value left."""
+def _collect(
+    scan: Scan, first: int, place: int, panel: int, row: int, lowest: np.float32
+) -> np.float32:
+    """Take the contenders out of a tile's row, nearest first. Returns the lowest value left."""
     batch, line, norm = scan.batch, scan.batch.line, at(scan.batch.norm, place)
+    for column in range(0, BYTE_PANEL, LANES):
+        slot, dot = panel * BYTE_PANEL + column, row * BYTE_PANEL + column
+        store(line, column, screened(scan.panels, slot, batch.dots, dot, at(batch.step, place)))
     while lowest + norm <= at(batch.reach, place):
         equal = 0
         for column in range(0, BYTE_PANEL, LANES):
@@ -192,8 +205,10 @@ def _collect(scan: Scan, first: int, place: int, panel: int, lowest: np.float32)
         slot = panel * BYTE_PANEL + simd.lowest_bit(equal)
         count = at(batch.n_contenders, place)
         if count == 0 or slot != at(batch.slots, place * _MAX_CONTENDERS):
-            if count == _MAX_CONTENDERS:
-                _settle(scan, first, place)
+            if count == 1:  # a close call is likely, and the next tiles hide the wait
+                prefetch_row(scan.points.values, first + place)
+            elif count == _MAX_CONTENDERS:
+                _make_room(scan, first, place)
             _add_contender(scan.panels, batch, place, slot, lowest + norm)
         smallest, numbers = splat(_INFINITY), load(batch.set_lanes, 0)
         for column in range(0, BYTE_PANEL, LANES):
@@ -206,24 +221,39 @@ def _collect(scan: Scan, first: int, place: int, panel: int, lowest: np.float32)
 
 
 @inline
+def _row_values(scan: Scan, slot: int, top: int, row: int) -> Lanes:
+    """The lowest value in each lane of one row of the tile."""
+    batch, panels, dot = scan.batch, scan.panels, row * BYTE_PANEL
+    step = at(batch.step, at(batch.listed, top + row))
+    a = screened(panels, slot, batch.dots, dot, step)
+    b = screened(panels, slot + LANES, batch.dots, dot + LANES, step)
+    c = screened(panels, slot + 2 * LANES, batch.dots, dot + 2 * LANES, step)
+    d = screened(panels, slot + 3 * LANES, batch.dots, dot + 3 * LANES, step)
+    return simd.minimum(simd.minimum(a, b), simd.minimum(c, d))
+
+
+@inline
 def _search_panel(scan: Scan, first: int, n_listed: int, panel: int) -> None:
-    batch, panels = scan.batch, scan.panels
+    batch, panels, slot = scan.batch, scan.panels, panel * BYTE_PANEL
     for top in range(0, n_listed, TILE_ROWS):
         byte_tile(scan.sketch.codes, first, batch.listed, top, panels.lines, panel, batch.dots)
+        minima = simd.least_of_each(
+            (
+                _row_values(scan, slot, top, 0),
+                _row_values(scan, slot, top, 1),
+                _row_values(scan, slot, top, 2),
+                _row_values(scan, slot, top, 3),
+                _row_values(scan, slot, top, 4),
+                _row_values(scan, slot, top, 5),
+                _row_values(scan, slot, top, 6),
+                _row_values(scan, slot, top, 7),
+            )
+        )
+        store(batch.minima, 0, minima)
         for row in range(min(TILE_ROWS, n_listed - top)):
-            place, slot, dot = at(batch.listed, top + row), panel * BYTE_PANEL, row * BYTE_PANEL
-            step = at(batch.step, place)
-            a = screened(panels, slot, batch.dots, dot, step)
-            b = screened(panels, slot + LANES, batch.dots, dot + LANES, step)
-            c = screened(panels, slot + 2 * LANES, batch.dots, dot + 2 * LANES, step)
-            d = screened(panels, slot + 3 * LANES, batch.dots, dot + 3 * LANES, step)
-            lowest = simd.least(simd.minimum(simd.minimum(a, b), simd.minimum(c, d)))
+            place, lowest = at(batch.listed, top + row), at(batch.minima, row)
             if lowest + at(batch.norm, place) <= at(batch.reach, place):
-                store(batch.line, 0, a)
-                store(batch.line, LANES, b)
-                store(batch.line, 2 * LANES, c)
-                store(batch.line, 3 * LANES, d)
-                lowest = _collect(scan, first, place, panel, lowest)
+                lowest = _collect(scan, first, place, panel, row, lowest)
             batch.least[np.uint64(place)] = simd.minimum(lowest, at(batch.least, place))
 
 
@@ -258,6 +288,16 @@ def _search_group(scan: Scan, first: int, count: int, group: int) -> int:
     return n_listed * (min(stop_panel * BYTE_PANEL, len(scan.centers)) - first_panel * BYTE_PANEL)
 
 
+@inline
+def _settle_all(scan: Scan, first: int, count: int) -> None:
+    batch, n_contested = scan.batch, 0
+    for place in range(count):
+        batch.listed[np.uint64(n_contested)] = place
+        n_contested += at(batch.n_contenders, place) > 1
+    for i in range(n_contested):
+        _settle(scan, first, at(batch.listed, i))
+
+
 @kernel
 def label_rows(scan: Scan) -> int:
     """Update the labels and the bounds. Returns the number of distances."""
@@ -270,13 +310,7 @@ def label_rows(scan: Scan) -> int:
         n_distances += n_doubtful
         for group in range(len(scan.bounds.drift)):
             n_distances += _search_group(scan, first, count, group)
-        n_contested = 0
-        for place in range(count):
-            batch.listed[np.uint64(n_contested)] = place
-            n_contested += at(batch.n_contenders, place) > 1
-        for i in range(n_contested):
-            prefetch_row(scan.points.values, first + at(batch.listed, min(i + 2, n_contested - 1)))
-            _settle(scan, first, at(batch.listed, i))
+        _settle_all(scan, first, count)
         for place in range(count):
             if at(batch.n_contenders, place):
                 slot = at(batch.slots, place * _MAX_CONTENDERS)

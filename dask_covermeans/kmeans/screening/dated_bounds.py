@@ -44,7 +44,7 @@ def unknown_bounds(
     panels_per_group: int,
     allocate: Callable[..., np.ndarray] = aligned,
 ) -> DatedBounds:
-    """With steps of unknown length, every row searches every group."""
+    """Lower bounds of 0, with which every row searches every group."""
     n_batches = -(-n_rows // BATCH)
     return DatedBounds(
         upper=allocate((n_batches * BATCH,), np.float32),

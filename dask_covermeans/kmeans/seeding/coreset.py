@@ -28,11 +28,14 @@ from ..options import RunOptions
 from ..workspace import Workspace
 from .greedy import GreedySeeding
 
-# Seeding takes time in proportion to the summary's values, and narrow rows gain most from more.
-_VALUES_PER_CLUSTER = 2**13
-_ROWS_PER_CLUSTER = (16, 256)  # the least and the most
+# Seeding takes time in proportion to the summary's values, but on narrow rows its tree prunes.
+_VALUES_PER_CLUSTER = 2**12
+_ROWS_PER_CLUSTER = (8, 40)  # the least and the most
+_NARROW, _NARROW_ROWS_PER_CLUSTER = 8, 200
 _SUMMARY_ROWS = (2**13, 2**18)  # the same in all, unless that leaves too few for each cluster
-_ROUGH_ROWS_PER_CLUSTER = 4
+_ROUGH_ROWS_PER_CLUSTER = 2.5
+# On wide rows the nodes of a summary cost more than they prune.
+_WIDE, _WIDE_LEAF_SIZE, _LEAF_SIZE = 32, 512, 100
 _TIGHT = 1 / 4  # of the rough solution's typical distance, as a node's radius
 _ITEM = np.dtype(
     [
@@ -45,6 +48,7 @@ _ITEM = np.dtype(
 
 def summary_size(n_clusters: int, n_features: int) -> int:
     per_cluster = np.clip(_VALUES_PER_CLUSTER // n_features, *_ROWS_PER_CLUSTER)
+    per_cluster = _NARROW_ROWS_PER_CLUSTER if n_features <= _NARROW else per_cluster
     n_rows = np.clip(n_clusters * per_cluster, *_SUMMARY_ROWS)
     return int(max(n_rows, n_clusters * _ROWS_PER_CLUSTER[0]))
 
@@ -66,7 +70,7 @@ def _rough_solution(
     workspace: Workspace, options: RunOptions, random: np.random.Generator
 ) -> tuple[np.ndarray, float]:
     """Centres, and the root mean square of the sample's distances to them."""
-    tree, n_rows = workspace.tree, _ROUGH_ROWS_PER_CLUSTER * options.n_clusters
+    tree, n_rows = workspace.tree, int(_ROUGH_ROWS_PER_CLUSTER * options.n_clusters)
     items = np.zeros(max(n_rows, _SUMMARY_ROWS[0] // 4), _ITEM)
     edges = np.arange(len(items) + 1) * len(tree.points) // len(items)
     items["position"], items["node"] = random.integers(edges[:-1], edges[1:]), -1
@@ -86,6 +90,7 @@ def _seed_items(
     summary = CoverTree.build(
         rows,
         sample_weight=items["weight"].copy(),
+        leaf_size=_WIDE_LEAF_SIZE if rows.shape[1] >= _WIDE else _LEAF_SIZE,
         memory_limit=limit,
         scratch_dir=options.scratch_dir,
     )

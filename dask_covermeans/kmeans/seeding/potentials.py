@@ -32,8 +32,11 @@ NODE_STATE = np.dtype(
         ("floor", np.float64),  # and none is nearer than this
         ("owner", np.int32),  # a row of seeds, NO_SEED, MIXED, or 0 if never visited
         ("measured", np.int32),  # in a leaf: whether its points' distances are up to date
-        ("gainers", np.int64),  # in a leaf: one bit for each trial that would take points
-    ]
+        # One bit for each trial, as last scored: those that may take some of the node, those that
+        # take it all and, in a leaf, those that do take points.
+        *((name, np.int32) for name in ("partial", "whole", "gainers")),
+    ],
+    align=True,
 )
 FRAME = np.dtype(
     [
@@ -224,14 +227,19 @@ def _add_to_leaf(
 @kernel
 def visit(tree: TreeView, field: Potentials, block: int, seed: int, stop: int) -> None:
     """Score the trials named in the first frame or, given a ``seed``, add the one named there."""
-    node, depth = field.cursor[NODE], field.cursor[DEPTH]
+    node, depth, shift = field.cursor[NODE], field.cursor[DEPTH], block * LANES
     while node < stop:
         check_depth(depth)
         parent, state, end = field.frames[depth], field.nodes[node], at(tree.end, node)
         _catch_up(tree, field, node, parent["owner"])
         partial = whole = 0
-        if state["potential"] > 0.0:
+        if state["potential"] > 0.0 and seed:
+            partial = state["partial"] >> shift & parent["trials"]
+            whole = state["whole"] >> shift & parent["trials"]
+        elif state["potential"] > 0.0:
             partial, whole = _sort_trials(tree, field, node, block, parent["trials"])
+            state["partial"] = state["partial"] & ~(0xFF << shift) | partial << shift
+            state["whole"] = state["whole"] & ~(0xFF << shift) | whole << shift
         if whole and seed:
             _give_node(tree, field, node, seed)
         while whole and not seed:
@@ -251,7 +259,7 @@ def visit(tree: TreeView, field: Potentials, block: int, seed: int, stop: int) -
             _measure_leaf(tree, field, node)
         if partial and not seed:
             _score_leaf(tree, field, node, block, partial)
-        elif state["gainers"] >> (block * LANES) & partial:
+        elif state["gainers"] >> shift & partial:
             _add_to_leaf(tree, field, node, block, partial, seed)
 
         node = end

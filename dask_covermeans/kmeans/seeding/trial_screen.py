@@ -10,7 +10,7 @@ import numpy as np
 
 from ...runtime import simd
 from ...runtime.arithmetic import aligned
-from ...runtime.jit import bundle, subroutine
+from ...runtime.jit import bundle, inline
 from ...runtime.simd import LANES, at, load, splat
 from ...runtime.tiles import TILE_ROWS, narrow_byte_tile
 from ...tree.view import points_of
@@ -59,7 +59,7 @@ def trial_screen(workspace: Workspace, n_clusters: int, n_trials: int) -> TrialS
     return TrialScreen(sketch, panels, places, aligned((TILE_ROWS, LANES), np.int32))
 
 
-@subroutine
+@inline
 def may_be_taken(
     screen: TrialScreen, squared: np.ndarray, first: int, count: int, block: int, trials: int
 ) -> int:

@@ -12,6 +12,7 @@ from ...runtime.tiles import BYTE_PANEL
 from ...tree.view import points_of
 from .. import costs
 from ..assignment import DISTANCES, Assignment, adopt_labels
+from ..distances import center_distances
 from ..screening.byte_scan import Scan, label_rows, new_batch
 from ..screening.byte_sketch import (
     Panels,
@@ -29,6 +30,8 @@ from ..workspace import Workspace
 from .neighbours import neighbourly_order
 
 _ROWS_ENCODED_AT_ONCE = 4 * BATCH  # they are still in the cache when a close call needs them
+_PROFILE_ROWS = 256
+_PROFILE_FLOOR = 0.05  # closer calls, as a share of the distance, all count alike
 
 
 class TileBounds:
@@ -53,18 +56,23 @@ class TileBounds:
         self._keeps_sketch = n_samples * sketch_row_bytes(n_features) <= workspace.free_bytes
         n_kept = n_samples if self._keeps_sketch else _ROWS_ENCODED_AT_ONCE
         self._sketch = empty_sketch(n_kept, n_features, workspace.allocate)
-        order = neighbourly_order(centers, BYTE_PANEL)
-        self._panels = empty_panels(byte_encoding(survey), order, n_features, BYTE_PANEL)
-        self._batch = new_batch()
+        self._encoding, self._batch = byte_encoding(survey), new_batch()
+        self._typical = survey.typical
         self._n_calls = 0
 
     def assign(self, centers: np.ndarray, movement: np.ndarray) -> None:
+        # Seeds say little of where the centres will lie, and their first step voids most bounds.
+        regroups = self._n_calls == 1 and np.median(movement) > costs.REGROUPING * self._typical
+        if regroups or not self._n_calls:
+            order = _order_by_rivalry(self._workspace.sample(_PROFILE_ROWS), centers)
+            self._panels = empty_panels(self._encoding, order, centers.shape[1], BYTE_PANEL)
         place_centers(self._panels, centers)
         bounds = self._bounds._replace(today=self._n_calls % N_DATES)
         if self._n_calls:
-            n_dates = min(self._n_calls + 1, N_DATES)
-            history = self._history[:n_dates]
+            history = self._history[: self._n_calls + 1]
             _measure_drift(bounds, self._panels, centers, movement, history, self._drift)
+        if regroups:
+            bounds.drift[:, 0] = MOST_DRIFT  # the first bounds are on other groups
         self._history[bounds.today] = centers
         # Turning round at the end of the rows finds the last ones still in the file cache.
         backward = self._n_calls % 2 == 1
@@ -82,7 +90,7 @@ class TileBounds:
         first = start if self._keeps_sketch else 0
         sketch = self._sketch.rows(first, first + stop - start)
         if not (self._keeps_sketch and self._n_calls):
-            encode(self._panels.encoding, points, sketch)
+            encode(self._encoding, points, sketch)
         labels = state.labels[start:stop].copy()
         state.counters[DISTANCES] += label_rows(
             Scan(
@@ -90,6 +98,15 @@ class TileBounds:
             )
         )
         adopt_labels(workspace.view, state, start, labels)
+
+
+def _order_by_rivalry(sample: np.ndarray, centers: np.ndarray) -> np.ndarray:
+    """Put together centres that are close rivals for the same rows, so that their bounds fail
+    together. In many dimensions that is not the same as lying close to each other."""
+    distances = np.minimum(center_distances(centers, sample), 1e150)
+    near = np.partition(distances, min(2, len(centers) - 1), axis=0)[min(2, len(centers) - 1)]
+    profiles = np.log(_PROFILE_FLOOR + np.maximum(distances / np.maximum(near, 1e-150) - 1, 0))
+    return neighbourly_order(profiles, BYTE_PANEL)
 
 
 @kernel

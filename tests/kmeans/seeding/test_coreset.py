@@ -61,7 +61,7 @@ def test_identical_rows():
 
 def test_what_auto_means():
     assert automatic_init(10**5, 100, 1000) == "k-means++"
-    assert automatic_init(10**5 + 1, 100, 1000) == "k-means++"  # a summary would save too little
-    assert automatic_init(10**6, 100, 1000) == "coreset"
+    assert automatic_init(10**5 + 1, 100, 1000) == "coreset"
+    assert automatic_init(10**5, 1000, 10_000) == "k-means++"  # a summary would save too little
     assert (init_for_tree("auto", 1), init_for_tree("auto", 2)) == ("k-means++", "auto")
     assert init_for_tree("coreset", 1) == "coreset"
