@@ -2,7 +2,8 @@
 
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +11,21 @@ import numpy as np
 from ...estimator.model import KMeans
 from ...kmeans.options import ALGORITHMS
 from ...runtime import kernel_cache
+from ...runtime.arithmetic import read_only
 from ...runtime.memory import BASE_MEMORY
 from ...runtime.progress import progress_bar
 from ...storage.scratch import ScratchDir
 from ...sweeps.run import sweep
+from ...tree.build.split import Node, TreeSettings
+from ...tree.build.top import plan_top
 from ...tree.cover_tree import CoverTree
 from ..reports import Report, Stopwatch
 
-_DTYPES = ("float64", "float32", "float16", "uint8")
 # Rows, features, those of them that vary much, and clusters. Each leads "auto" another way.
-_SHAPES = [(4000, 2, 2, 20), (4000, 12, 12, 20), (3000, 96, 4, 20), (3000, 96, 96, 300)]
-_STREAMED_SHAPES = [(1_000_000, 2, 2), (100_000, 96, 96)]  # too large for the least memory_limit
+_SHAPES = [(10_000, 2, 2, 20), (2000, 12, 12, 20), (2000, 96, 4, 20), (2000, 96, 96, 300)]
+_STREAMED_SHAPES = [(600_000, 2, 2), (40_000, 96, 96)]  # too large for the least memory_limit
+_FLOAT_DTYPES = ("float64", "float32")
+_OTHER_DTYPES = ("float16", "uint8", "int32")  # they differ only in how the tree is built
 
 
 def run(arguments: Namespace) -> Report:
@@ -33,38 +38,56 @@ def run(arguments: Namespace) -> Report:
         )
     with stopwatch.stage("compile"), ScratchDir() as scratch, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about data that the user never sees
-        n_steps = len(_DTYPES) * (len(_SHAPES) + len(_STREAMED_SHAPES))
-        with progress_bar("Compiling", n_steps, None, "steps") as bar:
-            for _ in _exercise(scratch.path / "tree.zarr"):
+        steps = list(_steps(scratch.path / "tree.zarr"))
+        with progress_bar("Compiling", len(steps), None, "steps") as bar:
+            for step in steps:
+                step()
                 if kernel_cache.unsaved:
                     raise OSError(f"Cannot save kernels in {folder}. Is its disk or quota full?")
                 bar.update(1)
     return {"kind": "kernels", "path": str(folder), "seconds": stopwatch.seconds}
 
 
-def _exercise(store: Path) -> Iterator[None]:
-    for dtype in _DTYPES:
-        for *shape, n_clusters in _SHAPES:
-            _cluster(_rows(dtype, *shape), n_clusters)
-            yield
-        for sizes in _STREAMED_SHAPES:
-            rows = _rows(dtype, *sizes)
-            tree = CoverTree.build(rows, store, memory_limit=BASE_MEMORY, overwrite=True)
-            KMeans(8, max_iter=2, random_state=0, memory_limit=BASE_MEMORY).fit(tree)
-            yield
+def _steps(store: Path) -> Iterator[Callable[[], None]]:
+    for dtype in _FLOAT_DTYPES:
+        yield from (partial(_cluster, dtype, *shape) for shape in _SHAPES)
+        yield partial(_plan_large_build, dtype)
+    for dtype in (*_FLOAT_DTYPES, *_OTHER_DTYPES):
+        yield from (partial(_stream, store, dtype, *shape) for shape in _STREAMED_SHAPES)
 
 
-def _cluster(rows: np.ndarray, n_clusters: int) -> None:
+def _stream(store: Path, dtype: str, *shape: int) -> None:
+    rows = _rows(dtype, *shape)
+    tree = CoverTree.build(rows, store, memory_limit=BASE_MEMORY, overwrite=True)
+    KMeans(8, max_iter=2, random_state=0, memory_limit=BASE_MEMORY).fit(tree)
+    KMeans(8, max_iter=2, random_state=0).fit(rows[:1000]).predict(rows[:1000])
+
+
+def _plan_large_build(dtype: str) -> None:
+    """The first step of a build of billions of values, which needs only a sample of them."""
+    rows = read_only(_rows(dtype, 9973, 96, 2))
+    root = Node(10**8, rows[0].astype(np.float64), radius=1000.0)
+    _, top = plan_top(root, lambda places: rows[places % len(rows)], TreeSettings())
+    if top is not None:
+        top.route(rows)
+
+
+def _cluster(dtype: str, n_rows: int, n_features: int, n_main: int, n_clusters: int) -> None:
+    rows = _rows(dtype, n_rows, n_features, n_main)
     tree = CoverTree.build(rows)
     tree.validate()
     model = KMeans(n_clusters, max_iter=10, random_state=0).fit(tree)
     for method in (model.predict, model.transform, model.score):
         method(rows), method(tree)
+    centers = model.cluster_centers_ + 1
+    centers[0] = centers[1]  # which leaves a cluster empty
     for algorithm in ALGORITHMS:
-        KMeans(n_clusters, model.cluster_centers_ + 1, max_iter=2, algorithm=algorithm).fit(tree)
+        KMeans(n_clusters, centers, max_iter=2, algorithm=algorithm).fit(tree)
     options = {"n_init": 1, "max_iter": 2, "random_state": 0}
-    weights = np.linspace(1, 2, len(rows))
-    KMeans(n_clusters, init="coreset", metric="cosine", **options).fit(rows, sample_weight=weights)
+    uneven, weights = rows.copy(), np.ones(len(rows))
+    uneven[0], weights[0] = 1e4, 1e30  # the empty cluster takes this row, which forces a recount
+    KMeans(n_clusters, centers, **options).fit(uneven, sample_weight=weights)
+    KMeans(n_clusters, init="coreset", metric="cosine", **options).fit(rows)
     KMeans(8, init="coreset", refine=True, **options).fit(tree)
     sweep(tree, [n_clusters], init="random", n_init=1, max_iter=2, random_state=0)
 
@@ -73,6 +96,6 @@ def _rows(dtype: str, n_rows: int, n_features: int, n_main: int) -> np.ndarray:
     """Values from 1 to 255, which every dtype holds, and float64 alone in all its digits."""
     exact = np.float64 if dtype == "float64" else np.float32
     rows = np.random.default_rng(0).random((n_rows, n_features), exact)
-    rows *= np.where(np.arange(n_features) < n_main, 254, 2)
+    rows *= np.where(np.arange(n_features) < n_main, 254, 0.01)
     rows += 1
     return rows.astype(dtype, copy=False)
