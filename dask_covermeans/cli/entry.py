@@ -19,6 +19,8 @@ _FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 130, 141
 _OPTION_FOR_KEYWORD = {
     r"overwrite=True \(--overwrite\)": "--overwrite",
     r"nan_policy=['\"]omit['\"]": "--nan-policy omit",
+    r"columns=(?=\.)": "--columns",
+    "feature_dim": "--feature-dim",
     "memory_limit": "--memory-limit",
     "scratch_dir": "--scratch-dir",
     "sample_weight": "--weights",

@@ -11,7 +11,8 @@ _INITS = ("auto", "k-means++", "coreset", "random")
 _METRICS = ("euclidean", "cosine")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _MOST_KS = 100_000
-_ROWS_HELP = "a Zarr array, .npy file, Parquet file or folder, or CSV file"
+_LABEL_FILES = ".csv, .parquet or .tif"
+_ROWS_HELP = "Zarr, .npy, Parquet, CSV, HDF5, netCDF or GeoTIFF; or a folder, pattern or list"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -56,7 +57,7 @@ def _demo_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _build_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("input", metavar="INPUT", help=_ROWS_HELP)
+    add("input", nargs="+", metavar="INPUT", help=_ROWS_HELP)
     add("output", metavar="TREE", help="the tree store to write, a path or URL")
     add("--overwrite", action="store_true", help="replace an earlier tree")
     add("--base", type=float, help="how fast the radius shrinks from level to level")
@@ -72,7 +73,7 @@ def _fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="PICTURE", help="draw the clusters' density as .png, .svg or .pdf")
     add("--overwrite", action="store_true", help="replace an earlier result and picture")
     add("--checkpoint", metavar="FOLDER", help="save progress here; the same command resumes")
-    _add_clustering(parser, restarts=1)
+    _add_clustering(parser, f"a Zarr group, or for labels alone {_LABEL_FILES}", restarts=1)
 
 
 def _sweep_arguments(parser: argparse.ArgumentParser) -> None:
@@ -81,20 +82,20 @@ def _sweep_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler (default: the local cores)")
     add("--plot", metavar="PICTURE", help="draw inertia and criteria as .png, .svg or .pdf")
     add("--overwrite", action="store_true", help="replace an earlier sweep instead of resuming it")
-    _add_clustering(parser, restarts=10)
+    _add_clustering(parser, "a Zarr group", restarts=10)
 
 
 def _predict_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("result", metavar="RESULT", help="what fit or sweep wrote")
-    add("input", metavar="INPUT", help=_ROWS_HELP)
-    add("-o", "--output", required=True, metavar="LABELS", help="a .csv, .parquet or Zarr group")
+    add("input", nargs="+", metavar="INPUT", help=_ROWS_HELP)
+    add("-o", "--output", required=True, metavar="LABELS", help=f"a Zarr group, {_LABEL_FILES}")
     add("--overwrite", action="store_true", help="replace earlier labels")
     choice = parser.add_argument_group("which run of a sweep").add_mutually_exclusive_group()
     choice.add_argument("-k", type=_positive, help="the best run at this k")
     choice.add_argument("--criterion", choices=_CRITERIA, help=f"default: {_CRITERIA[0]}")
     _add_input_options(parser, weights=False)
-    _add_resources(parser, scratch=False)
+    _add_resources(parser)
 
 
 def _info_arguments(parser: argparse.ArgumentParser) -> None:
@@ -102,9 +103,11 @@ def _info_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--check", action="store_true", help="read all of it, to find damage")
 
 
-def _add_clustering(parser: argparse.ArgumentParser, restarts: int) -> None:
-    parser.add_argument("input", metavar="INPUT_OR_TREE", help=f"a tree, or {_ROWS_HELP}")
-    parser.add_argument("-o", "--output", required=True, metavar="RESULT", help="a Zarr group")
+def _add_clustering(parser: argparse.ArgumentParser, output: str, restarts: int) -> None:
+    parser.add_argument(
+        "input", nargs="+", metavar="INPUT_OR_TREE", help=f"a tree, or {_ROWS_HELP}"
+    )
+    parser.add_argument("-o", "--output", required=True, metavar="RESULT", help=output)
     add = parser.add_argument_group("k-means").add_argument
     add("--metric", choices=_METRICS, help="default: a tree's own, else euclidean")
     add("--init", choices=_INITS, default="auto", help="the seeding (default: %(default)s)")
@@ -140,11 +143,10 @@ def _add_input_options(parser: argparse.ArgumentParser, weights: bool = True) ->
     add("--header", type=_natural, metavar="LINE", help="the line of the names, or 0 for none")
 
 
-def _add_resources(parser: argparse.ArgumentParser, scratch: bool = True) -> None:
+def _add_resources(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("resources").add_argument
     add("--memory-limit", default="auto", metavar="SIZE", help="such as 2GB (default: auto)")
-    if scratch:
-        add("--scratch-dir", metavar="FOLDER", help="for temporary files")
+    add("--scratch-dir", metavar="FOLDER", help="for temporary files")
 
 
 def _natural(text: str, least: int = 0) -> int:

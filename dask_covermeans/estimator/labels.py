@@ -1,49 +1,76 @@
-"""Labels and rows of a tree, in the order and shape that the input had."""
+"""Labels and rows of a tree, in the order, shape and chunks that the input had."""
 
-import uuid
+import hashlib
 import zlib
+from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from ..inputs.kinds import is_dask_array, is_data_array
 from ..inputs.layout import decode_layout, fold
+from ..inputs.libraries import is_instance
 from ..kmeans.options import RunOptions
 from ..tree.handle import Tree
 from ..tree.input_order import to_input_order
 
-OMITTED = -1  # the label of a row with NaN
+if TYPE_CHECKING:
+    import dask.array as da
+    import xarray as xr
+
+Rows: TypeAlias = "np.ndarray | da.Array"
+PerRow: TypeAlias = "np.ndarray | da.Array | xr.DataArray"
+
+OMITTED = -1  # the label of a row with a missing value
 
 
 def labels_like_input(
-    tree: Tree, labels: np.ndarray, options: RunOptions, template: Any = None
-) -> Any:
+    tree: Tree, labels: np.ndarray, options: RunOptions, template: "xr.DataArray | None" = None
+) -> PerRow:
     """Labels in tree order as the user gets them. `template` overrides the tree's layout."""
-    ordered = _reorder(tree, labels, OMITTED, options)
+    chunks = notes_of(tree).get("chunks", [])
+    ordered = _reorder(tree, labels, OMITTED, options, chunks[0] if len(chunks) == 1 else None)
     template = template_of(tree) if template is None else template
-    return ordered if template is None else fold(ordered, template, "labels")
+    if template is None:
+        return ordered
+    image = label_image(ordered, template)
+    if len(chunks) > 1 and image.chunks:
+        image = image.copy(deep=False, data=image.data.rechunk(tuple(map(tuple, chunks))))
+    return image
 
 
-def template_of(tree: Tree) -> Any:
+def label_image(labels: Rows, template: "xr.DataArray") -> "xr.DataArray":
+    image = fold(labels, template, "labels")
+    image.attrs["_FillValue"] = np.int32(OMITTED)  # which rioxarray writes as nodata
+    return image
+
+
+def notes_of(tree: Tree) -> dict[str, Any]:
+    """What `RowSource.notes` said of the tree's input."""
+    return tree.origin.source_notes or {}
+
+
+def template_of(tree: Tree) -> "xr.DataArray | None":
     """A DataArray shaped like the labels, if the tree was built from one and xarray is here."""
     if tree.origin.layout is None or find_spec("xarray") is None:
         return None
     return decode_layout(tree.origin.layout)
 
 
-def rows_in_input_order(tree: Tree, options: RunOptions, *, keep_omitted: bool) -> Any:
-    """The tree's points as a NumPy or Dask array. Omitted rows that are kept are all NaN."""
-    rows = _reorder(tree, tree.arrays.points, np.nan, options)
+def rows_in_input_order(tree: Tree, options: RunOptions, *, keep_omitted: bool) -> Rows:
+    """The tree's points. Omitted rows that are kept are all NaN."""
+    rows = _reorder(tree, tree.arrays.points, np.nan, options, None)
     if keep_omitted or len(rows) == tree.n_samples:
         return rows
-    if not is_dask_array(rows):
+    if isinstance(rows, np.ndarray):
         return _without_omitted(rows)
-    sizes = [len(_without_omitted(chunk)) for chunk in _computed_chunks(rows)]
+    sizes = [len(_without_omitted(chunk)) for chunk in computed_chunks(rows)]
     return rows.map_blocks(_without_omitted, chunks=(tuple(sizes), rows.chunks[1]), meta=rows._meta)
 
 
-def _reorder(tree: Tree, values: np.ndarray, fill: float, options: RunOptions) -> Any:
+def _reorder(
+    tree: Tree, values: np.ndarray, fill: float, options: RunOptions, chunks: Sequence[int] | None
+) -> Rows:
     return to_input_order(
         tree,
         values,
@@ -51,6 +78,7 @@ def _reorder(tree: Tree, values: np.ndarray, fill: float, options: RunOptions) -
         memory_limit=options.memory_limit,
         scratch_dir=options.scratch_dir,
         lazy=not tree.input_in_memory,
+        chunks=chunks,
     )
 
 
@@ -58,22 +86,35 @@ def _without_omitted(rows: np.ndarray) -> np.ndarray:
     return rows[~np.isnan(rows[:, 0])]
 
 
-def _computed_chunks(array: Any) -> Any:
-    # Here and one at a time: the scratch files are this process's, and may outgrow its memory.
-    return (chunk.compute(scheduler="synchronous") for chunk in array.blocks.ravel())
+def computed_chunks(array: "da.Array") -> Iterator[np.ndarray]:
+    """Here and one at a time: the scratch files are this process's, and may outgrow its memory."""
+    from dask.core import flatten
+    from dask.local import get_sync
+    from dask.optimization import cull
+
+    graph = dict(array.__dask_graph__())
+    return (get_sync(cull(graph, [key])[0], key) for key in flatten(array.__dask_keys__()))
 
 
-def self_contained(labels: Any) -> Any:
-    """The same labels, compressed in memory if they are lazy and so may rest on scratch files."""
-    if is_data_array(labels):
-        return labels.copy(deep=False, data=self_contained(labels.data))
-    if not is_dask_array(labels):
+def self_contained(labels: PerRow) -> PerRow:
+    """The same labels, compressed in memory if they are lazy and so may rest on scratch files.
+
+    They are named by their content, since Dask tells functions and models apart by their pickles.
+    """
+    if is_instance(labels, "xarray.DataArray"):
+        return labels.copy(deep=False, data=self_contained(labels.data))  # type: ignore[call-arg, arg-type]
+    if not is_instance(labels, "dask.array.Array"):
         return labels
     import dask.array as da
 
-    name = f"labels-{uuid.uuid4().hex}"
-    chunks = zip(np.ndindex(labels.numblocks), _computed_chunks(labels), strict=True)
-    graph = {(name, *index): (CompressedChunk(chunk),) for index, chunk in chunks}
+    assert isinstance(labels, da.Array)
+    chunks = [CompressedChunk(chunk) for chunk in computed_chunks(labels)]
+    digest = hashlib.sha256(repr(labels.chunks).encode())
+    for chunk in chunks:
+        digest.update(chunk.data)
+    name = f"labels-{digest.hexdigest()[:32]}"
+    places = zip(np.ndindex(labels.numblocks), chunks, strict=True)
+    graph = {(name, *index): (chunk,) for index, chunk in places}
     return da.Array(graph, name, labels.chunks, dtype=labels.dtype)
 
 
@@ -81,7 +122,7 @@ class CompressedChunk:
     """Returns its array when called. Pickled models refer to this class by name."""
 
     def __init__(self, array: np.ndarray) -> None:
-        self.shape, self.dtype = array.shape, array.dtype
+        self.shape, self.dtype = array.shape, array.dtype.str
         self.data = zlib.compress(array.tobytes(), level=1)
 
     def __call__(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any, Self
 
@@ -16,14 +16,16 @@ from sklearn.base import (
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ..inputs.features import require_fitted_features
+from ..inputs.reader import Expected
 from ..inputs.source import RowSource
 from ..kmeans.checkpoint import Checkpoint, Job
-from ..kmeans.options import RunResult
+from ..kmeans.options import RunOptions, RunResult
 from ..kmeans.run import label_points, run_kmeans
 from ..restarts.seeds import restart_seeds, root_seed
 from ..tree.handle import Tree
-from .labels import labels_like_input, self_contained
-from .opening import as_tree, open_data, paths_of
+from .labels import labels_like_input, notes_of, self_contained
+from .opening import FeatureNotes, as_tree, feature_notes, open_data, paths_of
 from .parameters import check_enough_rows, count_restarts, resources, restart_jobs, run_options
 from .prediction import predict_labels, total_inertia, transform_rows
 
@@ -72,7 +74,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     nan_policy : {"raise", "omit"}, default="raise"
         Whether a row with NaN is an error, or is left out and labelled -1.
     feature_dim : str, optional
-        For an xarray DataArray, the dimension that holds the features.
+        For an xarray DataArray or a stored variable, the dimension that holds the features.
     scratch_dir : path, optional
         The folder for temporary files. By default Dask's ``temporary-directory``.
     storage_options : dict, optional
@@ -88,8 +90,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     ----------
     cluster_centers_ : float64 ndarray of shape (n_clusters, n_features)
     labels_ : int32 array of shape (n_samples,)
-        In input order. NumPy for input in memory, otherwise a lazy Dask array. With
-        ``feature_dim``, a DataArray over the other dimensions.
+        In input order. NumPy for input in memory, otherwise a lazy Dask array in the
+        input's chunks. With ``feature_dim``, a DataArray over the other dimensions.
     inertia_ : float
         The weighted sum of squared distances from the rows to their centres, or of 1 - cosine.
     n_iter_ : int
@@ -101,6 +103,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     feature_names_in_ : ndarray of str
         Present if the input names its features.
     """
+
+    # For a model that was given its centres by hand, or by a pickle of the first release.
+    _fitted_metric = "euclidean"
+    _feature_notes: FeatureNotes = {}  # noqa: RUF012 (replaced, never changed)
 
     # The positional order is dask-ml's. scikit-learn takes only n_clusters by position.
     def __init__(
@@ -162,8 +168,8 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features), path, URL or CoverTree
-            NumPy, Dask, Zarr, h5py, pandas or xarray data; the place of a Zarr array, .npy file,
-            table or tree store; or a tree.
+            NumPy, Dask, Zarr, h5py, pandas, Arrow or xarray data; the place of an array, table,
+            image or tree store; a folder, pattern or list of arrays or tables; or a tree.
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
             Non-negative weights. A tree has its own.
@@ -189,9 +195,9 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         if checkpoint:
             jobs = checkpoint.begin(tree.fingerprint, jobs, paths_of(data))
         result, labels = self._best_run(tree, jobs, checkpoint)
-        template = data.template if isinstance(data, RowSource) else None
+        template = data.reader.template if isinstance(data, RowSource) else None
         self.labels_ = labels_like_input(tree, labels, options, template)
-        _keep(self, result, tree.origin.feature_names)
+        _keep(self, result, tree.origin.feature_names, notes_of(tree))
         if (n_found := np.count_nonzero(result.cluster_weights)) < options.n_clusters:
             warnings.warn(
                 f"Number of distinct clusters ({n_found}) is below n_clusters "
@@ -221,7 +227,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         int32 array of shape (n_samples,)
             Lazy for Dask input and arrays in files. With ``feature_dim``, a DataArray.
         """
-        return predict_labels(self._open_like_fit(X), self.cluster_centers_, resources(self))
+        return predict_labels(self._open_like_fit(X), self.cluster_centers_, self._resources())
 
     def transform(self, X: Any, y: Any = None) -> Any:
         """The distance from each row to every centre: 1 - cosine with that metric.
@@ -241,7 +247,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the inertia of ``X`` under the fitted centres. Takes what :meth:`fit` takes."""
         data = self._open_like_fit(X, sample_weight)
-        return -total_inertia(data, self.cluster_centers_, resources(self))
+        return -total_inertia(data, self.cluster_centers_, self._resources())
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -255,28 +261,36 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        fitted = {"_fitted_metric": "euclidean"} if "cluster_centers_" in state else {}
-        super().__setstate__(_LATER_STATE | fitted | state)
+        super().__setstate__(_LATER_STATE | state)
 
     @property
     def _n_features_out(self) -> int:
         return len(self.cluster_centers_)
 
+    def _resources(self) -> RunOptions:
+        return resources(self, self._fitted_metric)
+
     def _transform(self, X: Any) -> Any:
         """`transform` without the wrapping of ``set_output``."""
-        return transform_rows(self._open_like_fit(X), self.cluster_centers_, resources(self))
+        return transform_rows(self._open_like_fit(X), self.cluster_centers_, self._resources())
 
     def _open_like_fit(self, X: Any, sample_weight: Any = None) -> RowSource | Tree:
         """Open ``X``, and check that it has the features of the fit."""
         check_is_fitted(self)
-        data = open_data(self, X, sample_weight, self._fitted_metric)
-        names = data.origin.feature_names if isinstance(data, Tree) else data.feature_names
+        fitted_names, notes = fitted_features(self)
+        expected = Expected(self.cluster_centers_.shape[1], notes.get("columns", fitted_names))
+        data = open_data(self, X, sample_weight, metric=self._fitted_metric, expected=expected)
+        if isinstance(data, Tree):
+            names, given = data.origin.feature_names, notes_of(data)
+        else:
+            names, given = data.feature_names, data.notes
         header: Any = np.empty((0, data.n_features))
         if names is not None:
             import pandas as pd
 
             header = pd.DataFrame(header, columns=names)
         validate_data(self, header, reset=False, skip_check_array=True)
+        require_fitted_features(notes.get("features", fitted_names), given.get("features", names))
         return data
 
     def _best_run(
@@ -308,16 +322,33 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
 
 def adopt_run(
-    model: KMeans, result: RunResult, tree: Tree | None, feature_names: list[str] | None = None
+    model: KMeans,
+    result: RunResult,
+    tree: Tree | None,
+    feature_names: list[str] | None = None,
+    source_notes: Mapping[str, Any] | None = None,
 ) -> KMeans:
     """Make it the model of a finished run. It has labels only if the run's tree is given."""
-    _keep(model, result, feature_names if tree is None else tree.origin.feature_names)
     if tree is not None:
-        model.labels_ = predict_labels(tree, result.centers, resources(model))
+        feature_names, source_notes = tree.origin.feature_names, notes_of(tree)
+    _keep(model, result, feature_names, source_notes or {})
+    if tree is not None:
+        model.labels_ = predict_labels(tree, result.centers, model._resources())
     return model
 
 
-def _keep(model: KMeans, result: RunResult, feature_names: list[str] | None) -> None:
+def fitted_features(model: KMeans) -> tuple[list[str] | None, FeatureNotes]:
+    names = getattr(model, "feature_names_in_", None)
+    return None if names is None else list(names), model._feature_notes
+
+
+def _keep(
+    model: KMeans,
+    result: RunResult,
+    feature_names: list[str] | None,
+    source_notes: Mapping[str, Any],
+) -> None:
+    model._feature_notes = feature_notes(source_notes)
     model.cluster_centers_ = result.centers
     model._fitted_metric = model.metric
     model.inertia_ = result.inertia

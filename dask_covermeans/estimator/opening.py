@@ -1,45 +1,84 @@
 """From what a model is given as ``X`` to rows or a tree."""
 
 import os
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-from ..inputs.source import RowSource, open_source
+from ..inputs.features import fold_name, listed
+from ..inputs.libraries import require_classic_dask_arrays
+from ..inputs.reader import Expected
+from ..inputs.source import RowSource, column_list, open_source
 from ..runtime.memory import resolve_memory_limit
-from ..storage.locate import kind_at
+from ..storage.locate import Location, kind_at
 from ..tree.build.driver import Build
 from ..tree.build.split import TreeSettings
 from ..tree.cover_tree import CoverTree, plain_tree
 from ..tree.handle import Tree, open_tree
 from ..tree.store import KIND as TREE_KIND
+from .labels import notes_of
+
+FeatureNotes = dict[str, list[str]]
+
+
+class InputSettings(Protocol):
+    """The parameters of ``KMeans`` that say how to read."""
+
+    metric: str
+    columns: Hashable | Sequence[Hashable] | None
+    nan_policy: str
+    feature_dim: str | None
+    memory_limit: int | str
+    scratch_dir: Location | None
+    storage_options: dict[str, Any] | None
+    progress: bool | None
 
 
 def open_data(
-    model: Any, X: Any, sample_weight: Any = None, metric: str | None = None
+    model: InputSettings,
+    X: object,
+    sample_weight: object = None,
+    *,
+    metric: str | None = None,
+    expected: Expected | None = None,
 ) -> RowSource | Tree:
-    """The tree that ``X`` is or names, or else its rows, still unread."""
+    """The tree that ``X`` is or names, or else its rows, still unread.
+
+    To apply a fit, give its `metric` and the features that are `expected`.
+    """
     metric = metric or model.metric
-    places = {"storage_options": model.storage_options, "scratch_dir": model.scratch_dir}
-    is_place = isinstance(X, str | os.PathLike)
-    is_stored_tree = is_place and kind_at(X, model.storage_options) == TREE_KIND
-    if not (is_stored_tree or isinstance(X, CoverTree | Tree)):
-        return open_source(
+    places: dict[str, Any] = {
+        "storage_options": model.storage_options,
+        "scratch_dir": model.scratch_dir,
+    }
+    data = plain_tree(X) if isinstance(X, CoverTree) else X
+    if isinstance(X, str | os.PathLike) and kind_at(X, model.storage_options) == TREE_KIND:
+        _refuse_weights(sample_weight)  # before a long download
+        data = open_tree(X, **places)
+    if isinstance(data, Tree):
+        _refuse_weights(sample_weight)
+        require_metric(data, metric)
+        if expected is None:
+            _require_columns(data, column_list(model.columns))
+    else:
+        data = open_source(
             X,
             sample_weight=sample_weight,
             nan_policy=model.nan_policy,
             metric=metric,
             columns=model.columns,
             feature_dim=model.feature_dim,
+            expected=expected,
             **places,
         )
+    if not (data.input_in_memory if isinstance(data, Tree) else data.in_memory):
+        require_classic_dask_arrays()  # now, and not when the fit is over and its labels are made
+    return data
+
+
+def _refuse_weights(sample_weight: object) -> None:
     if sample_weight is not None:
         raise ValueError("A tree has its own weights. Give sample_weight to CoverTree.build.")
-    if is_stored_tree:
-        tree = open_tree(X, **places)
-    else:
-        tree = plain_tree(X) if isinstance(X, CoverTree) else X
-    require_metric(tree, metric)
-    return tree
 
 
 def require_metric(tree: Tree, metric: str) -> None:
@@ -50,6 +89,20 @@ def require_metric(tree: Tree, metric: str) -> None:
         )
 
 
+def _require_columns(tree: Tree, columns: list[Hashable] | None) -> None:
+    notes = feature_notes(notes_of(tree))
+    own = notes.get("columns") or tree.origin.feature_names or notes.get("features") or []
+    if columns and [fold_name(str(name)) for name in columns] != list(map(fold_name, own)):
+        raise ValueError(
+            f"A tree has its own columns, here {listed(own)}. Give columns to CoverTree.build."
+        )
+
+
+def feature_notes(source_notes: Mapping[str, Any]) -> FeatureNotes:
+    """What tells a fit's features, besides their names: other labels, and columns of vectors."""
+    return {key: source_notes[key] for key in ("features", "columns") if source_notes.get(key)}
+
+
 def paths_of(data: RowSource | Tree) -> list[Path]:
     """The local files and folders that no output may touch."""
     if isinstance(data, RowSource):
@@ -57,7 +110,7 @@ def paths_of(data: RowSource | Tree) -> list[Path]:
     return [] if data.path is None else [data.path]
 
 
-def as_tree(model: Any, data: RowSource | Tree) -> Tree:
+def as_tree(model: InputSettings, data: RowSource | Tree) -> Tree:
     if isinstance(data, Tree):
         return data
     limit = resolve_memory_limit(model.memory_limit)

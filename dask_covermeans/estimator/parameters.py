@@ -53,13 +53,11 @@ def run_options(model: Any, n_features: int) -> RunOptions:
     return replace(options, init=_given_centers(model.init, options, n_features))
 
 
-def resources(model: Any) -> RunOptions:
+def resources(model: Any, metric: str) -> RunOptions:
     """What applying the fitted centres may use, whatever the other parameters are by now."""
     limit = resolve_memory_limit(model.memory_limit)
     n_clusters = len(model.cluster_centers_)
-    return RunOptions(
-        n_clusters, memory_limit=limit, scratch_dir=model.scratch_dir, metric=model._fitted_metric
-    )
+    return RunOptions(n_clusters, memory_limit=limit, scratch_dir=model.scratch_dir, metric=metric)
 
 
 def count_restarts(init: Any, n_init: Any) -> int:

@@ -5,14 +5,13 @@ import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..inputs.kinds import is_dask_array, is_dask_frame
 from ..inputs.layout import fold
-from ..inputs.opening import is_open_table
-from ..inputs.reading import rows_per_read, slices
+from ..inputs.reader import Pieces, Reader
+from ..inputs.reading import slices
 from ..inputs.screening import RowScreen
 from ..inputs.source import RowSource, open_source
 from ..inputs.values import as_floats
@@ -24,36 +23,43 @@ from ..kmeans.update import summarize
 from ..kmeans.workspace import Workspace
 from ..runtime.memory import BASE_MEMORY, require_memory
 from ..tree.handle import Tree
-from .labels import OMITTED, labels_like_input, rows_in_input_order, template_of
+from .labels import (
+    OMITTED,
+    PerRow,
+    Rows,
+    label_image,
+    labels_like_input,
+    rows_in_input_order,
+    template_of,
+)
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 _MOST_BLOCK_BYTES = 2**23
 _MOST_CHUNK_BYTES = 2**28  # of a lazy result
 _COPIES_OF_CENTERS = 4
 
+RowFunction = Callable[[np.ndarray], np.ndarray]
 
-def predict_labels(data: RowSource | Tree, centers: np.ndarray, options: RunOptions) -> Any:
+
+def predict_labels(data: RowSource | Tree, centers: np.ndarray, options: RunOptions) -> PerRow:
     if isinstance(data, Tree):
         return labels_like_input(data, label_points(data.arrays, centers, options), options)
-    labels = _RowMap.of(Labeller, np.int32(OMITTED), (), data, centers, options).apply(data)
-    return labels if data.template is None else fold(labels, data.template, "labels")
+    labels = _RowMap.of(Labeller, np.int32(OMITTED), (), data, centers, options).apply(data.reader)
+    return labels if data.reader.template is None else label_image(labels, data.reader.template)
 
 
-def transform_rows(data: RowSource | Tree, centers: np.ndarray, options: RunOptions) -> Any:
+def transform_rows(data: RowSource | Tree, centers: np.ndarray, options: RunOptions) -> PerRow:
     if isinstance(data, Tree):
         template = template_of(data)
         rows = rows_in_input_order(data, options, keep_omitted=True)
-        data = open_source(rows, nan_policy="omit")
+        data = open_source(rows, nan_policy="omit")  # with the cosine, they have unit length
     else:
-        template = data.template
-    row_map = _RowMap.of(
-        _CosineTable if options.metric == "cosine" else DistanceTable,
-        np.float64(np.nan),
-        (len(centers),),
-        data,
-        centers,
-        options,
-    )
-    distances = row_map.apply(data)
+        template = data.reader.template
+    table = _cosine_table if options.metric == "cosine" else DistanceTable
+    row_map = _RowMap.of(table, np.float64(np.nan), (len(centers),), data, centers, options)
+    distances = row_map.apply(data.reader)
     return distances if template is None else fold(distances, template, "distances", "cluster")
 
 
@@ -78,100 +84,93 @@ def block_bytes(centers: np.ndarray, memory_limit: int) -> int:
     return min(_MOST_BLOCK_BYTES, (memory_limit - fixed) // 16)
 
 
-class _CosineTable(DistanceTable):
+def _cosine_table(centers: np.ndarray) -> RowFunction:
     """1 - cosine, as half the squared distance of unit vectors, which keeps small values exact."""
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        distances = super().__call__(points)
-        distances *= distances
-        distances *= 0.5
-        return distances
+    table = DistanceTable(centers)
+    return lambda points: 0.5 * np.square(table(points))
 
 
 @dataclass(frozen=True, eq=False)
 class _RowMap:
     """A function of each row and the centres. It travels to workers, so it holds no model."""
 
-    function: Callable[[np.ndarray], Callable]
+    prepare: Callable[[np.ndarray], RowFunction]  # takes milliseconds, so once for many blocks
     fill: np.generic  # the result for an omitted row, whose dtype all results share
     row_shape: tuple[int, ...]  # of one row's result
     centers: np.ndarray
-    dtype: np.dtype  # of the points
+    dtype: np.dtype  # of the rows as floats
     screen: RowScreen
     block_bytes: int
-    chunk_bytes: int
+    block_rows: int
+    chunk_rows: int
 
     @classmethod
     def of(
         cls,
-        function: Callable[[np.ndarray], Callable],
+        prepare: Callable[[np.ndarray], RowFunction],
         fill: np.generic,
         row_shape: tuple[int, ...],
         source: RowSource,
         centers: np.ndarray,
         options: RunOptions,
     ) -> "_RowMap":
-        limit = options.memory_limit
-        sizes = block_bytes(centers, limit), min(_MOST_CHUNK_BYTES, limit // 8)
-        return cls(function, fill, row_shape, centers.copy(), source.dtype, source.screen, *sizes)
+        n_bytes, result_bytes = (
+            block_bytes(centers, options.memory_limit),
+            fill.itemsize * math.prod(row_shape),
+        )
+        return cls(
+            *(prepare, fill, row_shape, centers.copy(), source.reader.dtype, source.screen),
+            block_bytes=n_bytes,
+            block_rows=max(
+                1, n_bytes // (source.n_features * source.dtype.itemsize + result_bytes)
+            ),
+            chunk_rows=max(1, min(_MOST_CHUNK_BYTES, options.memory_limit // 8) // result_bytes),
+        )
 
-    def apply(self, source: RowSource) -> Any:
-        if source.in_memory:
-            return self._map(source.data, "row {}".format)
-        if is_open_table(source.data):
-            return np.concatenate(list(self._map_table(source.data)))
-        return self._map_lazily(self._as_dask_array(source))
+    def apply(self, reader: Reader) -> Rows:
+        if (array := reader.lazy(self.block_bytes)) is not None:
+            return self._map_lazily(self._whole_rows(array))
+        return self._map(reader.pieces(self.block_bytes), reader.shape[0], "row {}".format)
 
-    @property
-    def _result_row_bytes(self) -> int:
-        return self.fill.itemsize * math.prod(self.row_shape)
+    def _map(
+        self, pieces: Pieces, n_rows: int | None, name_row: Callable[[int], str]
+    ) -> np.ndarray:
+        results = np.empty((n_rows or 0, *self.row_shape), self.fill.dtype)
+        blocks = self._results(pieces, name_row)
+        if n_rows is None:
+            return np.concatenate([results, *(block for _, block in blocks)])
+        for start, block in blocks:
+            results[start : start + len(block)] = block
+        return results
 
-    def _map(self, rows: Any, name_row: Callable[[int], str], first: int = 0) -> np.ndarray:
-        point_bytes = self.centers.shape[1] * self.dtype.itemsize
-        step = max(1, self.block_bytes // (point_bytes + self._result_row_bytes))
-        result = np.empty((rows.shape[0], *self.row_shape), self.fill.dtype)
-        function = self.function(self.centers)
-        for number, piece in enumerate(slices(rows, step)):
-            start = number * step
-            points, kept, _ = self.screen(as_floats(piece, self.dtype), name_row, first + start)
-            window = result[start : start + step]
-            if kept is not None:
-                window[...] = self.fill
-            window[slice(None) if kept is None else kept] = function(points)
-        return result
+    def _results(
+        self, pieces: Pieces, name_row: Callable[[int], str]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        function, start = self.prepare(self.centers), 0
+        for piece in pieces:
+            for rows in slices(piece, self.block_rows):
+                points, kept, _ = self.screen(as_floats(rows, self.dtype), name_row, start)
+                if kept is None:
+                    yield start, function(points)
+                else:
+                    block = np.full((len(rows), *self.row_shape), self.fill)
+                    block[kept] = function(points)
+                    yield start, block
+                start += len(rows)
 
-    def _map_table(self, table: Any) -> Iterator[np.ndarray]:
-        start = 0
-        yield np.empty((0, *self.row_shape), self.fill.dtype)
-        for points, _ in table.batches():
-            yield self._map(points, "row {}".format, start)
-            start += len(points)
-
-    def _as_dask_array(self, source: RowSource) -> Any:
-        """The input with whole rows in each chunk. An image keeps its dimensions and tiles."""
-        import dask.array as da
-
-        from ..inputs.dask_rows import frame_as_array
-
-        data = source.data if source.image is None else source.image.data
-        if is_dask_frame(data):
-            return frame_as_array(data, source.dtype)
-        if not is_dask_array(data):
-            chunks = rows_per_read(data, self.block_bytes), -1
-            meta = np.empty((0, 0), data.dtype)
-            data = da.from_array(data, chunks=chunks, name=False, meta=meta)
+    def _whole_rows(self, data: "da.Array") -> "da.Array":
+        """With all features in each chunk. An image keeps its dimensions and tiles."""
         if data.numblocks[-1] > 1:
             data = data.rechunk({data.ndim - 1: -1})
         if self.row_shape and not math.isnan(data.size):
             # With many more clusters than features, a chunk of distances would dwarf its rows.
-            slab_bytes = self._result_row_bytes * math.prod(data.chunksize[1:-1])
-            most = max(1, self.chunk_bytes // slab_bytes)
+            most = max(1, self.chunk_rows // math.prod(data.chunksize[1:-1]))
             if data.chunksize[0] > most:
                 sizes = [min(most, n - i) for n in data.chunks[0] for i in range(0, n, most)]
                 data = data.rechunk({0: tuple(sizes)})
         return data
 
-    def _map_lazily(self, data: Any) -> Any:
+    def _map_lazily(self, data: "da.Array") -> "da.Array":
         import dask
 
         # As a key of its own, the centres reach each worker once rather than with every task.
@@ -185,13 +184,13 @@ class _RowMap:
             meta=np.empty((0,) * (data.ndim - 1 + len(self.row_shape)), self.fill.dtype),
         )
 
-    def _map_chunk(self, sizes: tuple[tuple, ...], chunk: Any, index: tuple) -> np.ndarray:
+    def _map_chunk(self, sizes: tuple[tuple, ...], chunk: np.ndarray, index: tuple) -> np.ndarray:
         rows = chunk.reshape(math.prod(chunk.shape[:-1]), chunk.shape[-1])
-        result = self._map(rows, partial(_name_row, sizes, index[: len(sizes)]))
+        result = self._map(iter([rows]), len(rows), partial(_name_row, sizes, index[: len(sizes)]))
         return result.reshape(*chunk.shape[:-1], *self.row_shape)
 
 
-def _call_on_chunk(chunk: Any, function: Callable, block_id: Any = None) -> np.ndarray:
+def _call_on_chunk(chunk: np.ndarray, function: Callable, block_id: tuple = ()) -> np.ndarray:
     return function(chunk, block_id)
 
 

@@ -1,1 +1,1 @@
-"""Anything a user holds, turned into validated blocks of rows."""
+"""Any input as blocks of rows. ``recognise`` lists the kinds, ``reader`` what each does."""

@@ -1,144 +1,189 @@
-"""Unfold an xarray DataArray into rows, and fold results for those rows back into its shape."""
+"""The dimensions and coordinates of a DataArray's samples: stored as JSON, and given to results."""
 
 import base64
 import math
 import zlib
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .kinds import is_dask_array, is_data_array
+from .libraries import is_instance
 
-# A layout is kept in a store's attributes, which every reader parses whole.
+if TYPE_CHECKING:
+    import dask.array as da
+    import pandas as pd
+    import xarray as xr
+
+Json = dict[str, Any]
+
+# Unless it has an index. A layout is kept in a store's attributes, which every reader parses whole.
 _MOST_COORDINATE_VALUES = 2**20
+_EPOCH = "microseconds since 2000-01-01"
 
 
-def features_last(array: Any, feature_dim: Any) -> Any:
-    if feature_dim not in array.dims:
-        raise ValueError(f"feature_dim={feature_dim!r} is not among the dimensions {array.dims}.")
-    if array.ndim < 2:
-        raise ValueError(f"The DataArray needs a dimension besides feature_dim={feature_dim!r}.")
-    if array.size == 0:
-        raise ValueError(f"The input has no rows or no features: its shape is {array.shape}.")
-    return array.copy(deep=False, data=backing_array(array)).transpose(..., feature_dim)
-
-
-def backing_array(array: Any) -> Any:
-    """The NumPy or Dask array of a DataArray. One that is still in its file is not loaded."""
-    if array.chunks is None and not array.variable._in_memory:
-        array = array.chunk("auto")
-    return array.data
-
-
-def sample_template(array: Any) -> Any:
-    """A DataArray with the dimensions and coordinates of the samples; features are last."""
-    feature_dim = array.dims[-1]
-    along_features = [name for name, coord in array.coords.items() if feature_dim in coord.dims]
-    return array.drop_vars(along_features).isel({feature_dim: 0})
-
-
-def unfold(data: Any, n_sample_dims: int) -> Any:
-    """Merge the leading dimensions into one, in C order."""
-    shape = (math.prod(data.shape[:n_sample_dims]), *data.shape[n_sample_dims:])
-    if n_sample_dims == 1:
-        return data
-    if is_dask_array(data) or _can_merge(data, n_sample_dims):
-        return data.reshape(shape)
-    return Unfolded(data, n_sample_dims, shape)
-
-
-def _can_merge(data: np.ndarray, n_dims: int) -> bool:
-    steps = data.strides
-    return all(steps[i - 1] == steps[i] * data.shape[i] for i in range(1, n_dims))
-
-
-class Unfolded:
-    """Rows of a NumPy array that reshape would have to copy whole."""
-
-    def __init__(self, data: np.ndarray, n_sample_dims: int, shape: tuple[int, ...]) -> None:
-        self.shape, self.dtype = shape, data.dtype
-        self._data, self._sample_shape = data, data.shape[:n_sample_dims]
-
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        positions = np.arange(*rows.indices(self.shape[0]))
-        return self._data[np.unravel_index(positions, self._sample_shape)]
-
-
-def unfold_weights(weights: Any, template: Any) -> Any:
-    """Weights in the shape of the samples, or over some of their dimensions, as one per row."""
-    if is_data_array(weights):
-        import xarray as xr
-
-        if not set(weights.dims) <= set(template.dims):
-            raise ValueError(
-                f"sample_weight has the dimensions {weights.dims}, "
-                f"but the samples have {template.dims}."
-            )
-        weights, _ = xr.align(weights, template, join="exact", copy=False)
-        weights = backing_array(weights.broadcast_like(template).transpose(*template.dims))
-    has_sample_shape = getattr(weights, "shape", None) == template.shape
-    if has_sample_shape and (isinstance(weights, np.ndarray) or is_dask_array(weights)):
-        return unfold(weights, template.ndim)
-    return weights
-
-
-def fold(values: Any, template: Any, name: str, extra_dim: str | None = None) -> Any:
+def fold(
+    values: "np.ndarray | da.Array",
+    template: "xr.DataArray",
+    name: str,
+    extra_dim: str | None = None,
+) -> "xr.DataArray":
     """A DataArray like `template` from values for its rows, or values already in its shape."""
     import xarray as xr
 
     dims = template.dims if extra_dim is None else (*template.dims, extra_dim)
     shape = template.shape if extra_dim is None else (*template.shape, values.shape[-1])
-    if is_dask_array(values) and values.shape != shape:
+    if not isinstance(values, np.ndarray) and values.shape != shape:
         # Chunks of whole slabs reshape without moving data.
         slab = math.prod(template.shape[1:])
         values = values.rechunk({0: max(1, values.chunksize[0] // slab) * slab})
-    return xr.DataArray(values.reshape(shape), coords=template.coords, dims=dims, name=name)
+    folded = xr.DataArray(values.reshape(shape), coords=template.coords, dims=dims, name=name)
+    if grid_mapping := _grid_mapping(template):
+        folded.encoding["grid_mapping"] = grid_mapping
+    return folded
 
 
-def encode_layout(template: Any) -> dict:
-    """The template as JSON, without coordinates that are huge or neither numbers nor text."""
-    coords = {str(name): _encode_coordinate(coord) for name, coord in template.coords.items()}
+def _grid_mapping(template: "xr.DataArray") -> str | None:
+    """The name of the coordinate that holds the map projection."""
+    name = template.encoding.get("grid_mapping", template.attrs.get("grid_mapping"))
+    return name if isinstance(name, str) and name in template.coords else None
+
+
+def encode_layout(template: "xr.DataArray") -> Json:
+    """The template as JSON, without coordinates that have no index and are huge or unusual."""
+    stacked = {
+        dim: index
+        for dim, index in template.indexes.items()
+        if dim in template.dims and is_instance(index, "pandas.MultiIndex")
+    }
+    in_stacks = {name for dim, index in stacked.items() for name in (dim, *index.names)}
+    coords = {}
+    for name, coord in template.coords.items():
+        index = template.indexes.get(name)
+        if name in in_stacks or (index is None and coord.size > _MOST_COORDINATE_VALUES):
+            continue
+        if values := _encode_values(coord.to_numpy() if index is None else index):
+            dims, attrs = list(map(str, coord.dims)), _plain_attributes(coord.attrs)
+            coords[str(name)] = {
+                "dims": dims,
+                **values,
+                "attrs": attrs,
+                "indexed": index is not None,
+            }
     return {
-        "dims": [str(dim) for dim in template.dims],
+        "dims": list(map(str, template.dims)),
         "shape": list(template.shape),
-        "coords": {name: coord for name, coord in coords.items() if coord is not None},
+        "coords": coords,
+        "stacks": {str(dim): _encode_levels(index, template) for dim, index in stacked.items()},
+        "grid_mapping": _grid_mapping(template),
     }
 
 
-def _encode_coordinate(coord: Any) -> dict | None:
-    if coord.size > _MOST_COORDINATE_VALUES:
-        return None
-    values = coord.to_numpy()
-    if values.dtype.kind in "OT" and all(isinstance(value, str) for value in values.flat):
-        values = np.array(values.tolist(), dtype=str)
-    if values.dtype.kind not in "biufmMSU":
-        return None
-    attrs = {str(name): np.asarray(value, dtype=object) for name, value in coord.attrs.items()}
-    return {
-        "dims": [str(dim) for dim in coord.dims],
-        "dtype": values.dtype.str,
-        "data": base64.b64encode(zlib.compress(values.tobytes())).decode(),
-        "attrs": {
-            name: np.array(value.tolist()).tolist()
-            for name, value in attrs.items()
-            if all(map(_is_plain, value.flat))
-        },
-    }
-
-
-def _is_plain(value: Any) -> bool:
-    is_number = isinstance(value, int | float | np.integer | np.floating)
-    return isinstance(value, str) or (is_number and math.isfinite(value))
-
-
-def decode_layout(layout: dict) -> Any:
+def decode_layout(layout: Json) -> "xr.DataArray":
     """The template that `encode_layout` was given."""
+    import pandas as pd
     import xarray as xr
 
     sizes = dict(zip(layout["dims"], layout["shape"], strict=True))
-    coords = {}
+    template = xr.DataArray(np.broadcast_to(0, layout["shape"]), dims=layout["dims"])
+    for dim, levels in layout.get("stacks", {}).items():
+        index = pd.MultiIndex(
+            [_decode_values(level["values"]) for level in levels],
+            [_decode_values(level["codes"]) for level in levels],
+            names=[level["name"] for level in levels],
+        )
+        template = template.assign_coords(xr.Coordinates.from_pandas_multiindex(index, dim))
+        for level in levels:
+            template.coords[level["name"]].attrs.update(level["attrs"])
     for name, coord in layout["coords"].items():
-        raw = bytearray(zlib.decompress(base64.b64decode(coord["data"])))
-        values = np.frombuffer(raw, coord["dtype"]).reshape([sizes[dim] for dim in coord["dims"]])
-        coords[name] = (coord["dims"], values, coord["attrs"])
-    return xr.DataArray(np.broadcast_to(0, layout["shape"]), coords=coords, dims=layout["dims"])
+        values, dims = _decode_values(coord), coord["dims"]
+        values = values if len(dims) == 1 else np.reshape(values, [sizes[dim] for dim in dims])
+        template = template.assign_coords({name: (dims, values, coord["attrs"])})
+        if coord.get("indexed") and name not in template.xindexes:
+            template = template.set_xindex(name)
+    if layout.get("grid_mapping"):
+        template.encoding["grid_mapping"] = layout["grid_mapping"]
+    return template
+
+
+def _encode_levels(index: "pd.MultiIndex", template: "xr.DataArray") -> list[Json]:
+    return [
+        {
+            "name": name,
+            "values": _encode_values(level),
+            "codes": _encode_values(codes),
+            "attrs": _plain_attributes(template.coords[name].attrs),
+        }
+        for name, level, codes in zip(index.names, index.levels, index.codes, strict=True)
+    ]
+
+
+def _encode_values(given: "np.ndarray | pd.Index") -> Json | None:
+    values = np.asarray(given)
+    if not isinstance(given.dtype, np.dtype):  # zoned times, periods, intervals, categories
+        return _encode_by_arrow(given)
+    if values.dtype.kind in "OT":
+        if all(isinstance(value, str) for value in values.flat):
+            values = np.array(values.tolist(), dtype=str)
+        elif is_instance(values.flat[0], "cftime.datetime"):
+            import cftime
+
+            calendar = values.flat[0].calendar
+            counts = np.asarray(cftime.date2num(values, _EPOCH, calendar), np.int64)
+            return {"dtype": "<i8", "data": _packed(counts.tobytes()), "calendar": calendar}
+        elif all(value is None or _is_plain(value) for value in values.flat):
+            return {"objects": [np.asarray(value).item() for value in values.flat]}
+        else:
+            return _encode_by_arrow(values.reshape(-1))
+    if values.dtype.kind not in "biufmMSU":
+        return None
+    if values.dtype.kind == "i" and values.size > _MOST_COORDINATE_VALUES:  # mostly row numbers
+        steps = np.diff(values.reshape(-1), prepend=values.dtype.type(0))
+        return {"dtype": values.dtype.str, "data": _packed(steps.tobytes()), "steps": True}
+    return {"dtype": values.dtype.str, "data": _packed(values.tobytes())}
+
+
+def _encode_by_arrow(values: "np.ndarray | pd.Index") -> Json | None:
+    import pandas as pd
+    import pyarrow as pa
+
+    try:
+        return {"arrow": _packed(pa.ipc.serialize_pandas(pd.DataFrame({"values": values})))}
+    except pa.ArrowException:
+        return None
+
+
+def _decode_values(encoded: Json) -> "np.ndarray | pd.Index":
+    if "objects" in encoded:
+        return np.array(encoded["objects"], dtype=object)
+    raw = bytearray(zlib.decompress(base64.b64decode(encoded.get("arrow") or encoded["data"])))
+    if "arrow" in encoded:
+        import pandas as pd
+        import pyarrow as pa
+
+        return pd.Index(pa.ipc.deserialize_pandas(raw)["values"]).rename(None)
+    values = np.frombuffer(raw, encoded["dtype"])
+    if "calendar" in encoded:
+        import cftime
+
+        return cftime.num2date(values, _EPOCH, encoded["calendar"])
+    return np.cumsum(values, dtype=values.dtype) if "steps" in encoded else values
+
+
+def _packed(data: bytes) -> str:
+    return base64.b64encode(zlib.compress(data)).decode()
+
+
+def _plain_attributes(attributes: dict[Hashable, Any]) -> Json:
+    arrays = {str(name): np.asarray(value, dtype=object) for name, value in attributes.items()}
+    return {
+        name: np.array(value.tolist()).tolist()
+        for name, value in arrays.items()
+        if all(map(_is_plain, value.flat))
+    }
+
+
+def _is_plain(value: object) -> bool:
+    if isinstance(value, int | float | np.integer | np.floating):
+        return math.isfinite(value)
+    return isinstance(value, str)

@@ -1,33 +1,23 @@
 """Any input as one pass of validated blocks of rows."""
 
-from collections.abc import Iterator
+import numbers
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .files import NpyFile, local_paths
-from .kinds import (
-    is_dask_array,
-    is_dask_frame,
-    is_dask_series,
-    is_data_array,
-    is_instance,
-    is_pandas_frame,
-    is_stored_array,
-)
-from .layout import encode_layout, features_last, sample_template, unfold, unfold_weights
-from .opening import feature_names_of, is_open_table, matrix_shape, open_data, open_weights
-from .reading import read_ahead, rows_per_read, slices, unzip
+from ..storage.locate import Location
+from .files.remote import Stash
+from .layout import encode_layout
+from .reader import Expected, Reader, Request
+from .reading import slices
+from .recognise import open_reader
 from .screening import RowScreen, check_sums_fit
-from .values import (
-    FLOAT64,
-    as_floats,
-    check_weights,
-    float_dtype,
-    frame_dtype,
-)
+from .values import FLOAT64, as_floats
+from .weights import WeightQueue, WeightScreen
 
 NO_ROWS = "The input has no rows: found 0 sample(s) while a minimum of 1 is required."
 
@@ -42,205 +32,180 @@ class RowBlock(NamedTuple):
 
 
 class RowSource:
-    """An opened input. See `open_source`."""
+    """An opened input, with its weights. See `open_source`."""
 
-    def __init__(
-        self, data: Any, weights: Any, image: Any, screen: RowScreen, scratch_dir: str | None
-    ) -> None:
-        self.n_rows, self.n_features = matrix_shape(data)
-        if self.n_rows == 0:
-            raise ValueError(NO_ROWS)
-        self.data = data
-        self.screen, self.nan_policy, self.metric = screen, screen.nan_policy, screen.metric
-        self.dtype = FLOAT64 if self.metric == "cosine" else _points_dtype(data)
-        own = getattr(data, "dtype", None)
-        own = np.dtype("u1") if own == np.dtype(bool) else own
-        is_small = isinstance(own, np.dtype) and own.kind in "iuf" and own.itemsize <= 2
-        is_kept = is_small and self.metric == "euclidean"
-        self.stored_dtype = own.newbyteorder("=") if is_kept else None
-        self.notes: dict[str, Any] = {}
-        self.feature_names = feature_names_of(data)
-        self.in_memory = not (_is_dask(data) or _is_in_file(data) or is_open_table(data))
-        self.image = image  # a DataArray with its features last, if that is the input
-        self._weights = weights
-        self._scratch_dir = scratch_dir
+    def __init__(self, reader: Reader, weights: Reader | float | None, screen: RowScreen) -> None:
+        self.reader, self.screen, self._weights = reader, screen, weights
+        self.n_rows, self.n_features = _matrix_shape(reader.shape)
+        self.nan_policy, self.metric = screen.nan_policy, screen.metric
+        self.dtype = FLOAT64 if self.metric == "cosine" else reader.dtype
+        self.feature_names, self.in_memory = reader.feature_names, reader.in_memory
+        self.weighted = weights is not None or reader.weighted
 
     @property
-    def weighted(self) -> bool:
-        return self._weights is not None or (is_open_table(self.data) and self.data.weighted)
+    def stored_dtype(self) -> np.dtype | None:
+        """A dtype of 8 or 16 bits that holds every point exactly, if the input has one."""
+        own = self.reader.own_dtype
+        if own is None or own.itemsize > 2 or self.metric != "euclidean":
+            return None
+        return np.dtype(np.uint8) if own.kind == "b" else own.newbyteorder("=")
 
     @property
     def paths(self) -> list[Path]:
         """Local files and folders that the input lives in."""
-        return local_paths(self.data) + local_paths(self._weights)
-
-    @cached_property
-    def template(self) -> Any:
-        """For a DataArray with a feature_dim, one with the shape and coordinates of its labels."""
-        return None if self.image is None else sample_template(self.image)
+        of_weights = self._weights.paths if isinstance(self._weights, Reader) else ()
+        return [*self.reader.paths, *of_weights]
 
     @cached_property
     def layout(self) -> dict | None:
-        """The template in a form that a store can keep."""
-        return None if self.image is None else encode_layout(self.template)
+        """The dimensions and coordinates of the samples, in a form that a store can keep."""
+        return None if self.reader.template is None else encode_layout(self.reader.template)
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        """What else a tree must remember, as JSON. It is complete once the input has been read."""
+        reader = self.reader
+        notes = {
+            "features": None if reader.feature_names else reader.features,
+            "columns": None if reader.columns == reader.features else reader.columns,
+            "chunks": reader.chunks and [list(map(int, sizes)) for sizes in reader.chunks],
+            "files": reader.files and [list(file) for file in reader.files.items()],
+        }
+        return {name: note for name, note in notes.items() if note}
 
     def blocks(self, max_bytes: int) -> Iterator[RowBlock]:
         """Read the input once, in order, in blocks of at most about `max_bytes`."""
         n_read = n_kept = 0
         total_weight = largest = 0.0
-        for points, weights in self._weighted_pieces(max_bytes):
-            block, magnitude = self._screen(points, weights, n_read)
-            n_read = block.n_input_rows
-            n_kept += len(block.rows)
+        screen_weights = WeightScreen()
+        for floats, weights in self._weighted_floats(max_bytes):
+            first, n_read = n_read, n_read + len(floats)
+            points, kept, magnitude = self.screen(floats, "row {}".format, first)
+            rows = np.arange(first, n_read, dtype=np.int64) if kept is None else kept + first
+            if weights is not None:
+                weights = screen_weights(weights if kept is None else weights[kept], rows)
+            n_kept += len(rows)
             with np.errstate(over="ignore"):
-                total_weight += len(block.rows) if block.weights is None else block.weights.sum()
+                total_weight += len(rows) if weights is None else weights.sum()
             largest = max(largest, magnitude)
             check_sums_fit(float(total_weight), largest, self.n_features)
-            yield block
+            yield RowBlock(points, weights, rows, n_read)
+        screen_weights.finish()
         if n_read == 0:
             raise ValueError(NO_ROWS)
         if n_kept == 0:
-            raise ValueError("The input has no rows without NaN.")
+            zeros = " and not all zeros" if self.metric == "cosine" else ""
+            raise ValueError(f"The input has no rows without NaN{zeros}.")
         if total_weight == 0:
             raise ValueError("Every sample_weight is zero. At least one must be positive.")
 
-    def _screen(
-        self, points: np.ndarray, weights: np.ndarray | None, first: int
-    ) -> tuple[RowBlock, float]:
-        stop = first + len(points)
-        points, kept, largest = self.screen(points, "row {}".format, first)
-        rows = np.arange(first, stop, dtype=np.int64) if kept is None else kept + first
-        if weights is not None:
-            weights = weights if kept is None else weights[kept]
-            check_weights(weights, rows)
-        return RowBlock(points, weights, rows, stop), largest
-
-    def _weighted_pieces(self, max_bytes: int) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+    def _weighted_floats(self, max_bytes: int) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
         point_bytes = self.n_features * self.dtype.itemsize
         n_rows = max(1, max_bytes // (point_bytes + 8 + 8 * self.weighted))
-        if self.in_memory and self.n_rows is not None and self.n_rows * point_bytes <= max_bytes:
+        if self.in_memory and self.n_rows and self.n_rows * point_bytes <= max_bytes:
             n_rows = self.n_rows
-        chunks, weight_chunks = self._streams(n_rows, max_bytes)
-        weights = None if weight_chunks is None else _WeightReader(weight_chunks)
-        for chunk in chunks:
-            for piece in slices(chunk, n_rows):
-                points = as_floats(piece, self.dtype)
-                if points.shape[1:] != (self.n_features,):
-                    raise ValueError(
-                        f"A chunk has the shape {points.shape}, but the input claims to have "
-                        f"{self.n_features} columns."
-                    )
+        given = self._weights if isinstance(self._weights, Reader) else None
+        pieces, weight_pieces = self.reader.pieces_with(given, max_bytes)
+        weights = None if weight_pieces is None else WeightQueue(weight_pieces)
+        for piece in pieces:
+            if piece.shape[1:] != (self.n_features,):
+                raise ValueError(
+                    f"A chunk has the shape {piece.shape}, but the input claims to have "
+                    f"{self.n_features} columns."
+                )
+            for rows in slices(piece, n_rows):
+                floats = as_floats(rows, self.reader.dtype)
                 if isinstance(self._weights, float):
-                    yield points, np.full(len(points), self._weights)
+                    yield floats, np.full(len(floats), self._weights)
                 else:
-                    yield points, None if weights is None else weights.take(len(points))
+                    yield floats, None if weights is None else weights.take(len(floats))
         if weights is not None:
             weights.check_used_up()
 
-    def _streams(self, n_rows: int, max_bytes: int) -> tuple[Iterator, Iterator | None]:
-        """Chunks of rows and chunks of weights, which need not be cut at the same places."""
-        data, weights = self.data, self._weights
-        if is_open_table(data) and data.weighted:
-            return unzip(read_ahead(data.batches()))
-        if _is_dask(data) and _is_dask(weights):
-            from .dask_rows import stream_together
-
-            return stream_together(data, weights, self.dtype, max_bytes, self._scratch_dir)
-        chunks = self._stream(data, n_rows, max_bytes)
-        if weights is None or isinstance(weights, float):
-            return chunks, None
-        return chunks, self._stream(weights, n_rows, 8 * n_rows)
-
-    def _stream(self, data: Any, n_rows: int, max_bytes: int) -> Iterator[Any]:
-        if is_open_table(data):
-            return (points for points, _ in read_ahead(data.batches()))
-        if _is_dask(data):
-            from .dask_rows import stream_collection
-
-            return stream_collection(data, max_bytes, self._scratch_dir)
-        if _is_in_file(data):
-            pieces = slices(data, rows_per_read(data, max_bytes))
-            # A loop over an HDF5 group holds h5py's lock, so another thread would wait for ever.
-            return pieces if is_instance(data, "h5py", "Dataset") else read_ahead(pieces)
-        return slices(data, n_rows)
-
-
-class _WeightReader:
-    """Hands out weights in the portions that the rows come in."""
-
-    def __init__(self, chunks: Iterator[Any]) -> None:
-        self._chunks = (as_floats(chunk, FLOAT64, "sample_weight") for chunk in chunks)
-        self._left = np.empty(0)
-
-    def take(self, n_rows: int) -> np.ndarray:
-        parts = []
-        while len(self._left) < n_rows:
-            if len(self._left):
-                parts.append(self._left)
-                n_rows -= len(self._left)
-            chunk = next(self._chunks, None)
-            if chunk is None:
-                raise ValueError("sample_weight has fewer values than the input has rows.")
-            self._left = chunk
-        last, self._left = self._left[:n_rows], self._left[n_rows:]
-        return np.concatenate([*parts, last]) if parts else last
-
-    def check_used_up(self) -> None:
-        if len(self._left) or any(len(chunk) for chunk in self._chunks):
-            raise ValueError("sample_weight has more values than the input has rows.")
-
-
-def _is_dask(data: Any) -> bool:
-    return is_dask_array(data) or is_dask_frame(data) or is_dask_series(data)
-
-
-def _is_in_file(data: Any) -> bool:
-    return is_stored_array(data) or isinstance(data, NpyFile)
-
-
-def _points_dtype(data: Any) -> np.dtype:
-    if is_pandas_frame(data) or is_dask_frame(data):
-        return frame_dtype(data)
-    return float_dtype(np.dtype(data.dtype))
-
 
 def open_source(
-    X: Any,
+    X: object,
     *,
-    sample_weight: Any = None,
+    sample_weight: object = None,
     nan_policy: str = "raise",
     metric: str = "euclidean",
-    columns: Any = None,
-    feature_dim: Any = None,
-    storage_options: dict | None = None,
-    scratch_dir: str | None = None,
+    columns: Hashable | Iterable[Hashable] | None = None,
+    feature_dim: Hashable | None = None,
+    expected: Expected | None = None,
+    storage_options: dict[str, Any] | None = None,
+    scratch_dir: Location | None = None,
 ) -> RowSource:
     """Open an input, and check all that can be checked without reading its values.
 
-    `feature_dim` applies to a DataArray only. `scratch_dir` is for Dask graphs that need more
-    intermediate results at once than fit in memory. A RowSource is returned as it is.
+    `expected` describes the fit that the rows are to be labelled with. Then the input may be
+    empty, and it may be an array despite `columns`. A RowSource is returned as it is.
     """
     if isinstance(X, RowSource):
         return X
     screen = RowScreen(nan_policy, metric)
-    if columns is not None:
-        if is_pandas_frame(X) or is_dask_frame(X):
-            X = X[[columns] if isinstance(columns, str) else list(columns)]
-        else:
-            from .tables import open_table
+    request = Request(
+        storage_options=storage_options, scratch_dir=scratch_dir, stash=Stash(scratch_dir)
+    )
+    choices = replace(
+        request,
+        columns=column_list(columns),
+        expected=expected,
+        feature_dim=feature_dim,
+        allow_missing=nan_policy == "omit",
+    )
+    reader = open_reader(X, choices)
+    n_rows, _ = _matrix_shape(reader.shape)
+    if expected is None and n_rows == 0:
+        raise ValueError(NO_ROWS)
+    if expected is None and columns is not None and reader.columns is None:
+        raise ValueError("columns chooses among a table's columns, but the input is an array.")
+    return RowSource(reader, _open_weights(sample_weight, reader, request), screen)
 
-            X = open_table(X, columns=columns, storage_options=storage_options)
-    image = None
-    if is_data_array(X) and feature_dim is not None:
-        image = features_last(X, feature_dim)
-        data = unfold(image.data, image.ndim - 1)
-        sample_weight = unfold_weights(sample_weight, sample_template(image))
-    else:
-        data = open_data(X, storage_options)
-    if sample_weight is not None:
-        if is_open_table(data) and data.weighted:
-            raise ValueError("Give either sample_weight or a column of weights, not both.")
-        sample_weight = open_weights(sample_weight, matrix_shape(data)[0], storage_options)
-    source = RowSource(data, sample_weight, image, screen, scratch_dir)
-    source.feature_names = source.feature_names or feature_names_of(X if image is None else image)
-    return source
+
+def column_list(columns: Hashable | Iterable[Hashable] | None) -> list[Hashable] | None:
+    if columns is None:
+        return None
+    is_many = isinstance(columns, Iterable) and not isinstance(columns, str | bytes)
+    if isinstance(columns, set | frozenset):
+        raise ValueError("columns must be a list, since a set has no order.")
+    if not (names := list(columns) if is_many else [columns]):  # type: ignore[arg-type]
+        raise ValueError("columns is empty. Name at least one, or pass None.")
+    return names
+
+
+def _matrix_shape(shape: tuple[int | None, ...]) -> tuple[int | None, int]:
+    if len(shape) != 2:
+        advice = (
+            "Reshape your data: X.reshape(-1, 1) is one feature, X.reshape(1, -1) one sample."
+            if len(shape) < 2
+            else "Reshape your data, or name the feature_dim of a DataArray or stored variable."
+        )
+        raise ValueError(
+            f"Expected a 2D array (n_samples, n_features), but the input is {len(shape)}D with "
+            f"shape {shape}. {advice}"
+        )
+    n_rows, n_features = shape
+    if n_features is None:
+        raise ValueError("The number of columns is unknown. Call X.compute_chunk_sizes() first.")
+    if n_features == 0:
+        raise ValueError(
+            f"The input has 0 feature(s) (shape={shape}) while a minimum of 1 is required."
+        )
+    return n_rows, n_features
+
+
+def _open_weights(weights: object, rows: Reader, request: Request) -> Reader | float | None:
+    if weights is None:
+        return None
+    if rows.weighted:
+        raise ValueError("Give either sample_weight or a column of weights, not both.")
+    if isinstance(weights, numbers.Real):
+        return float(weights)
+    weights = rows.align_weights(weights) if rows.align_weights else weights
+    reader = open_reader(weights, replace(request, name="sample_weight"))
+    shape, n_rows = reader.shape, rows.shape[0]
+    if len(shape) != 1:
+        raise ValueError(f"sample_weight must be 1D, one for each row, but its shape is {shape}.")
+    if None not in (n_rows, shape[0]) and shape[0] != n_rows:
+        raise ValueError(f"sample_weight has {shape[0]} values, but the input has {n_rows} rows.")
+    return reader

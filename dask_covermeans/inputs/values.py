@@ -1,21 +1,25 @@
-"""Turn a piece of the input into floats, and refuse the values that k-means cannot use."""
+"""Turn a piece of the input into floats, and refuse what is not real numbers."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .kinds import is_instance, is_pandas_frame, is_sparse
+from .libraries import is_instance
 from .screening import largest_magnitude
 
 FLOAT64 = np.dtype(np.float64)
 
+SPARSE_ADVICE = (
+    "Cannot cluster sparse input. Make it dense with X.toarray(), or first reduce it "
+    "to a few dense columns, for instance with sklearn.decomposition.TruncatedSVD."
+)
+_SPARSE = ("scipy.sparse.sparray", "scipy.sparse.spmatrix", "sparse.SparseArray")
 
-def refuse_sparse(data: Any) -> None:
-    if is_sparse(data):
-        raise TypeError(
-            "Cannot cluster sparse input. Make it dense with X.toarray(), or first reduce it "
-            "to a few dense columns, for instance with sklearn.decomposition.TruncatedSVD."
-        )
+
+def refuse_sparse(data: object) -> None:
+    if any(is_instance(data, kind) for kind in _SPARSE):
+        raise TypeError(SPARSE_ADVICE)
 
 
 def float_dtype(dtype: np.dtype, name: str = "X") -> np.dtype:
@@ -30,35 +34,18 @@ def float_dtype(dtype: np.dtype, name: str = "X") -> np.dtype:
     return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
 
 
-def frame_dtype(frame: Any) -> np.dtype:
-    """The float dtype that holds every column of a pandas or Dask DataFrame."""
-    dtypes = [_column_dtype(dtype, f"Column {name!r}") for name, dtype in frame.dtypes.items()]
-    return np.result_type(np.float32, *dtypes)
+def common_dtypes(dtypes: Iterable[np.dtype]) -> tuple[np.dtype, np.dtype]:
+    """The float dtype that holds all of these, and the least dtype of any kind that does."""
+    distinct = set(dtypes) or {FLOAT64}
+    return np.result_type(*map(float_dtype, distinct)), np.result_type(*distinct)
 
 
-def _column_dtype(dtype: Any, name: str) -> np.dtype:
-    if is_instance(dtype, "pandas", "CategoricalDtype"):
-        return _column_dtype(dtype.categories.dtype, name)
-    if is_instance(dtype, "pandas", "SparseDtype"):
-        return _column_dtype(dtype.subtype, name)
-    plain = getattr(dtype, "numpy_dtype", dtype)  # nullable and Arrow dtypes have one
-    if not isinstance(plain, np.dtype) or plain.kind in "mMSUT":
-        raise ValueError(
-            f"{name} must hold real numbers, but its dtype is {dtype}. Leave it out or convert it."
-        )
-    return float_dtype(plain, name)
-
-
-def as_floats(piece: Any, dtype: np.dtype, name: str = "X") -> np.ndarray:
+def as_floats(piece: ArrayLike, dtype: np.dtype, name: str = "X") -> np.ndarray:
     """A C-contiguous, native array in which missing values are NaN. Copies only if it must."""
     refuse_sparse(piece)
-    if is_pandas_frame(piece):
-        return _frame_as_floats(piece, dtype)
-    if is_instance(piece, "pandas", "Series"):
-        return _series_as_floats(piece, dtype, name)
     if isinstance(piece, np.ma.MaskedArray):
         floats = as_floats(piece.filled(0), dtype, name)
-        return np.where(np.ma.getmaskarray(piece), np.nan, floats)
+        return np.ascontiguousarray(np.where(np.ma.getmaskarray(piece), np.nan, floats))
     piece = np.asarray(piece)
     float_dtype(piece.dtype, name)
     try:
@@ -73,25 +60,6 @@ def as_floats(piece: Any, dtype: np.dtype, name: str = "X") -> np.ndarray:
     return floats
 
 
-def _frame_as_floats(frame: Any, dtype: np.dtype) -> np.ndarray:
-    if all(isinstance(each, np.dtype) and each.kind == "f" for each in frame.dtypes):
-        return as_floats(frame.to_numpy(), dtype)
-    floats = np.empty(frame.shape, dtype)
-    for index, (name, column) in enumerate(frame.items()):
-        floats[:, index] = _series_as_floats(column, dtype, f"Column {name!r}")
-    return floats
-
-
-def _series_as_floats(series: Any, dtype: np.dtype, name: str) -> np.ndarray:
-    # Without the missing cells, a nullable column converts to its own NumPy dtype, unrounded.
-    present = series.notna().to_numpy()
-    if present.all():
-        return as_floats(series.to_numpy(), dtype, name)
-    floats = np.full(len(series), np.nan, dtype)
-    floats[present] = as_floats(series[present].to_numpy(), dtype, name)
-    return floats
-
-
 def _refuse_rounded_integers(integers: np.ndarray, floats: np.ndarray, name: str) -> None:
     if largest_magnitude(floats) < 2**53:
         return
@@ -101,14 +69,4 @@ def _refuse_rounded_integers(integers: np.ndarray, floats: np.ndarray, name: str
         raise ValueError(
             f"{name} holds the integer {integers[rounded][0]}, which float64 would round. "
             "Subtract an offset, or accept the rounding with .astype('float64')."
-        )
-
-
-def check_weights(weights: np.ndarray, rows: np.ndarray) -> None:
-    usable = (weights >= 0) & (weights < np.inf)
-    if not usable.all():
-        first = usable.argmin()
-        raise ValueError(
-            "sample_weight must be finite and not negative, "
-            f"but it is {weights[first]} at row {rows[first]}."
         )

@@ -224,8 +224,7 @@ def test_demo_can_be_repeated(run):
         ("fit x.zarr -k 2 -o r.zarr --memory-limit 1kB", "--memory-limit of 0.001MB is too small"),
         ("fit x.zarr -k 2 -o r.zarr --memory-limit lots", "--memory-limit must be"),
         ("fit x.zarr -k 2 -o r.zarr --columns a", "--columns does not apply"),
-        ("fit x.zarr -k 2 -o r.csv", "would be a Zarr group"),
-        ("fit x.zarr -k 2 -o memory://r.zarr", "must be a local path"),
+        ("fit x.zarr -k 2 -o r.npy", "would be a Zarr group"),
         ("fit x.zarr -k 2 -o r.zarr --plot p.bmp", "must end in .png"),
         ("fit x.zarr -k 2 -o r.zarr --plot r.zarr/p.png", "overwrite or alter"),
         ("fit x.zarr -k 2 -o x.zarr --overwrite", "overwrite or alter the input"),
@@ -341,7 +340,7 @@ def test_results_of_format_version_1_stay_readable(run):
     run.text("predict result-v1.zarr new.csv -o l.zarr")
     assert array("result-v1.zarr/centers")[array("l.zarr/labels")].tolist() == [[0, 1], [10, 11]]
     metadata = Path("result-v1.zarr/zarr.json")
-    metadata.write_text(metadata.read_text().replace('"format_version": 1', '"format_version": 2'))
+    metadata.write_text(metadata.read_text().replace('"format_version": 1', '"format_version": 3'))
     assert "Upgrade" in run.error("info result-v1.zarr")
 
 

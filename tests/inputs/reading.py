@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from dask_covermeans.inputs.reader import Request
+from dask_covermeans.inputs.recognise import open_reader
 from dask_covermeans.inputs.source import open_source
 
 
@@ -19,3 +21,11 @@ def read(X, max_bytes=2**20, **options):
     weights = np.concatenate([block.weights for block in blocks]) if source.weighted else None
     points = np.concatenate([block.points for block in blocks])
     return points, weights, np.concatenate([block.rows for block in blocks])
+
+
+def open_table(path, **request):
+    return open_reader(path, Request(**request))
+
+
+def points_of(reader):
+    return np.concatenate(list(reader.pieces(2**20)))

@@ -6,9 +6,8 @@ import scipy.sparse
 import zarr
 from numpy.testing import assert_array_equal
 
-from dask_covermeans.inputs.reading import rows_per_read
 from dask_covermeans.inputs.source import open_source
-from tests.inputs.reading import read
+from tests.inputs.reading import open_table, read
 
 X = np.random.default_rng(0).normal(size=(300, 4))
 W = np.arange(300.0)
@@ -208,13 +207,22 @@ def test_zarr_groups(tmp_path):
     assert_array_equal(read(tmp_path / "g.zarr/inner/points")[0], X)
 
 
-def test_reads_follow_chunks_unless_those_span_too_much():
-    def empty(chunks):
-        return zarr.create_array({}, shape=(10**7, 100), chunks=chunks, dtype="f4")
+@pytest.mark.parametrize("chunks", [(10, 4), (70, 3), (300, 1), (128, 1)])
+def test_each_chunk_is_decoded_once_and_no_piece_is_large(chunks):
+    fetched = []
 
-    assert rows_per_read(empty((1000, 100)), 10**6) == 2000
-    assert rows_per_read(empty((10**5, 100)), 10**6) == 10**5
-    assert rows_per_read(empty((10**7, 1)), 10**6) * 400 <= 4 * (4 * 10**7)
+    class Counting(zarr.storage.WrapperStore):
+        async def get(self, key, *arguments, **options):
+            fetched.append(key)
+            return await super().get(key, *arguments, **options)
+
+    array = zarr.create_array(Counting(zarr.storage.MemoryStore()), data=X, chunks=chunks)
+    reader = open_source(array).reader
+    fetched.clear()
+    pieces = list(reader.pieces(500))
+    assert_array_equal(np.concatenate(pieces), X)
+    assert len(fetched) == array.nchunks
+    assert max(piece.nbytes for piece in pieces) <= 500
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -239,18 +247,19 @@ def test_hdf5(tmp_path):
             assert open_source(dataset).paths == [path]
         with pytest.raises(ValueError, match=r"2 arrays: packed .* plain"):
             read(file)
-    with pytest.raises(ValueError, match="pass an open h5py dataset"):
+    assert_array_equal(read(path / "packed", 1000)[0], X)
+    with pytest.raises(ValueError, match=r"2 arrays: packed .* plain"):
         read(path)
+    with pytest.raises(FileNotFoundError, match=r"has no other\. It has packed, plain"):
+        read(path / "other")
 
 
 def test_tables(tmp_path):
-    from dask_covermeans.inputs.tables import open_table
-
     path = tmp_path / "x.parquet"
     pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "w": W}).to_parquet(path, row_group_size=70)
     assert open_source(path).feature_names == ["a", "b", "w"]
     assert open_source(path).paths == [path]
-    table = open_table(path, weights="w")
+    table = open_table(path, weights_column="w")
     points, weights, _ = read(table, 1000)
     assert_array_equal(points, X[:, :2])
     assert_array_equal(weights, W)

@@ -5,11 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dask_covermeans.inputs import csv_text
-from dask_covermeans.inputs.table_base import TableWarning
-from dask_covermeans.inputs.tables import CsvOptions, is_table, open_table
+from dask_covermeans.inputs.reader import CsvOptions, Expected, InputWarning
+from dask_covermeans.inputs.tables.csv import text as csv_text
+from tests.inputs.reading import open_table, points_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::dask_covermeans.inputs.table_base.TableWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::dask_covermeans.inputs.reader.InputWarning")
 
 CLEAN = "name,x,y\nAlpha,1.5,2000.25\nBéta,-3.125,4\nGamma,12345.678,0.5\n"
 POINTS = [[1.5, 2000.25], [-3.125, 4], [12345.678, 0.5]]
@@ -25,20 +25,20 @@ def table(tmp_path):
         return open_table(
             path,
             columns=columns,
-            weights=weights,
-            fitted_names=fitted,
-            csv_options=CsvOptions(**options),
+            weights_column=weights,
+            expected=fitted and Expected(len(fitted), fitted),
+            csv=CsvOptions(**options),
         )
 
     return open_text
 
 
 def points(table):
-    return np.concatenate([batch for batch, _ in table.batches()]).tolist()
+    return points_of(table).tolist()
 
 
 def lines(table):
-    return np.concatenate([origin["line"] for origin in table.origins()]).tolist()
+    return np.concatenate([origin["line"] for origin in table.origins(len(points(table)))]).tolist()
 
 
 SAME_AS_CLEAN = {
@@ -91,7 +91,7 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(table, monkeypatch, for
 
 @pytest.mark.parametrize("text", [BARE, "Sites\n" + BARE, GERMAN.partition("\n")[2]])
 def test_without_a_header_the_first_row_is_kept(table, text):
-    with pytest.warns(TableWarning, match="no header"):
+    with pytest.warns(InputWarning, match="no header"):
         opened = table(text)
     assert opened.feature_names is None
     assert points(opened) == POINTS
@@ -162,7 +162,7 @@ def test_a_doubtful_file_is_refused_with_the_cause(table, text, message):
     ],
 )
 def test_nothing_is_assumed_or_left_out_silently(table, text, message):
-    with pytest.warns(TableWarning, match=message):
+    with pytest.warns(InputWarning, match=message):
         points(table(text))
 
 
@@ -196,7 +196,7 @@ def test_options_settle_what_is_ambiguous(table):
 def test_columns_are_found_by_name_in_any_case_or_by_position(table):
     opened = table("Name, X ,Y\na,1,2\nb,3,4\n", columns=["y", "2"], weights="x")
     assert opened.feature_names == ["Y", "X"]
-    [(batch, weights)] = opened.batches()
+    [batch], [weights] = opened.pieces_with(None, 2**20)
     assert (batch.tolist(), weights.tolist()) == ([[2, 1], [4, 3]], [1, 3])
     assert table(CLEAN, weights="x").feature_names == ["y"]
     assert points(table("вес,рост\n1,2\n".encode("cp1251"), columns=["Рост"])) == [[2]]
@@ -259,7 +259,6 @@ def test_what_numpy_and_pandas_write_comes_back_exactly(tmp_path, monkeypatch):
 def test_compressed_files_and_odd_names(table, tmp_path):
     packed = gzip.compress(CLEAN.encode())
     assert points(table(packed, name="data [1].CSV.gz")) == POINTS
-    assert is_table(tmp_path / "data [1].CSV.gz")
     with pytest.raises(ValueError, match=r"cut\.csv\.gz: Compressed file ended"):
         points(table(packed[:-12], name="cut.csv.gz"))
     path = tmp_path / "data.csv.zip"

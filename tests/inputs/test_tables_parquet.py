@@ -5,11 +5,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import zarr
 
-from dask_covermeans.inputs import table_parquet
-from dask_covermeans.inputs.table_base import TableWarning
-from dask_covermeans.inputs.tables import is_table, open_table
+from dask_covermeans.inputs.reader import InputWarning
+from tests.inputs.reading import open_table
+from tests.inputs.reading import points_of as points
 
 
 def write(path, **columns):
@@ -18,16 +17,11 @@ def write(path, **columns):
     return path
 
 
-def points(table):
-    return np.concatenate([batch for batch, _ in table.batches()])
-
-
-def test_a_file_is_streamed_with_its_weights(tmp_path, monkeypatch):
-    monkeypatch.setattr(table_parquet, "_BATCH_BYTES", 1000)
+def test_a_file_is_streamed_with_its_weights(tmp_path):
     x = np.arange(250, dtype=np.float32)
-    table = open_table(write(tmp_path / "a.parquet", x=x, w=x / 3.0, y=-x), weights="W")
-    assert (table.feature_names, table.n_rows, table.dtype) == (["x", "y"], 250, np.float32)
-    batches, weights = zip(*table.batches(), strict=True)
+    table = open_table(write(tmp_path / "a.parquet", x=x, w=x / 3.0, y=-x), weights_column="W")
+    assert (table.feature_names, table.shape[0], table.dtype) == (["x", "y"], 250, np.float32)
+    batches, weights = map(list, table.pieces_with(None, 1000))
     assert max(map(len, batches)) < 100
     np.testing.assert_array_equal(np.concatenate(batches), np.c_[x, -x])
     np.testing.assert_array_equal(np.concatenate(weights), x / 3.0)
@@ -47,7 +41,7 @@ def test_types_keep_their_values(tmp_path):
 def test_text_and_the_pandas_index_are_left_out_with_a_note(tmp_path):
     frame = pd.DataFrame({"x": [1.0, 2, 3], "name": list("abc")}, index=[7, 1, 30])
     frame.to_parquet(tmp_path / "a.parquet")
-    with pytest.warns(TableWarning, match="name .*string.*an index"):
+    with pytest.warns(InputWarning, match="name .*string.*an index"):
         assert open_table(tmp_path / "a.parquet").feature_names == ["x"]
     with pytest.raises(ValueError, match=r"'name' holds .*string, not numbers"):
         open_table(tmp_path / "a.parquet", columns=["name"])
@@ -58,10 +52,9 @@ def test_a_folder_is_read_in_natural_order_and_by_name(tmp_path):
     write(tmp_path / "part.2.parquet", x=np.float32([1, 3]), y=np.float32([2, 4]))
     write(tmp_path / "_temporary" / "part.0.parquet", x=[9.0], y=[9.0])
     (tmp_path / "_SUCCESS").touch()
-    assert is_table(tmp_path)
     table = open_table(tmp_path)
     assert points(table).tolist() == [[1, 2], [3, 4], [5, 6.1]]
-    origins = [(o["row"].tolist(), o["file"].tolist()) for o in table.origins()]
+    origins = [(o["row"].tolist(), o["file"].tolist()) for o in table.origins(3)]
     assert origins == [([0, 1], ["part.2.parquet"] * 2), ([2], ["part.10.parquet"])]
 
 
@@ -73,8 +66,3 @@ def test_a_bad_file_in_a_folder_is_named_before_any_row_is_read(tmp_path):
     second.write_bytes(second.read_bytes()[:-5])
     with pytest.raises(ValueError, match=r"2\.parquet cannot be read as Parquet"):
         open_table(tmp_path)
-
-
-def test_other_inputs_are_not_tables(tmp_path):
-    zarr.create_array(tmp_path / "a.zarr", data=np.zeros((2, 2)))
-    assert not any(map(is_table, [tmp_path, tmp_path / "a.zarr", "a.npy", "a.zip", np.zeros(2)]))

@@ -41,7 +41,7 @@ def run(arguments: Namespace) -> Report:
             with stopwatch.stage("build"):
                 built = CoverTree.build(_POINTS, _TREE, overwrite=True, progress=None, **options)
             tree = plain_tree(built)
-            fit_into(folder, model, tree, None, stopwatch)
+            fit_into(folder, model, tree, stopwatch)
         if save:
             with stopwatch.stage("plot"):
                 save(plot_density(tree, model))

@@ -2,57 +2,50 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from ...estimator.opening import FeatureNotes, feature_notes
 from ...estimator.prediction import block_bytes
+from ...inputs.features import fold_name, require_fitted_features
+from ...inputs.reader import Expected
 from ...inputs.source import RowSource
 from ...kmeans.nearest import Labeller
 from ...runtime.memory import resolve_memory_limit
 from ...runtime.progress import progress_bar
-from ...storage.locate import local_path
-from ...storage.publish import publish
+from ...storage.locate import Location, is_url, local_path
 from ...sweeps.store import KIND as SWEEP
-from ..label_tables import SUFFIXES, is_label_table, write_label_table
-from ..opening import open_rows, table_of
-from ..outputs import output_path, publish_file, store_path
+from ..label_outputs import describe_files, publish_labels
+from ..opening import open_rows
 from ..reports import Report, Stopwatch
-from ..result_store import LABELS, RESULT, GroupWriter, StoredGroup
+from ..result_store import LABELS, RESULT, StoredGroup
 from .info import require_kind
 
 _MOST_BLOCK_TERMS = 2**31  # of all distances in a block; Ctrl-C waits for the end of one
 
 
+class _Fit(NamedTuple):
+    centers: np.ndarray
+    metric: str
+    feature_names: list[str] | None
+    notes: FeatureNotes
+
+
 def run(arguments: Namespace) -> Report:
-    centers, fitted_names, metric = _read_centers(arguments)
-    source = open_rows(arguments, fitted_names, metric)
-    if source.n_features != centers.shape[1]:
-        advice = " Choose them with --columns." if table_of(source) else ""
-        raise ValueError(
-            f"The centres have {centers.shape[1]} features, but {arguments.input} has "
-            f"{source.n_features}.{advice}"
-        )
-    labels = _Labels(source, centers, resolve_memory_limit(arguments.memory_limit))
-    inputs, stopwatch = [*source.paths, local_path(arguments.result)], Stopwatch()
-    with stopwatch.stage("predict"):
-        if (suffix := Path(arguments.output).suffix.lower()) in SUFFIXES:
-            with publish_file(
-                output_path(arguments.output),
-                is_ours=is_label_table,
-                overwrite=arguments.overwrite,
-                protected=inputs,
-            ) as draft:
-                write_label_table(draft, suffix, labels, table_of(source))
-        else:
-            path = store_path(arguments.output, "Labels can also be .csv or .parquet.")
-            with publish(
-                path, kind=LABELS, overwrite=arguments.overwrite, protected=inputs
-            ) as folder:
-                writer = GroupWriter(folder, LABELS)
-                writer.add_labels(labels, table_of(source))
-                writer.add("cluster_sizes", "<i8", [labels.cluster_sizes])
-                writer.finish(labels.describe())
+    result = arguments.result if is_url(arguments.result) else local_path(arguments.result)
+    fit = _read_fit(arguments, result)
+    source = _open_like(fit, arguments)
+    labels = _Labels(source, fit.centers, resolve_memory_limit(arguments.memory_limit))
+    stopwatch = Stopwatch()
+    with (
+        stopwatch.stage("predict"),
+        publish_labels(arguments, LABELS, source, [*source.paths, result]) as output,
+    ):
+        output.write(labels)
+        if output.group is not None:
+            output.group.add("cluster_sizes", "<i8", [labels.cluster_sizes])
+            output.group.finish(labels.describe())
     return {
         "path": arguments.output,
         "kind": LABELS,
@@ -62,25 +55,37 @@ def run(arguments: Namespace) -> Report:
     }
 
 
-def _read_centers(arguments: Namespace) -> tuple[np.ndarray, list[str] | None, str]:
-    """The centres, the names of their columns, and their metric."""
+def _read_fit(arguments: Namespace, result: Location) -> _Fit:
     if require_kind(arguments.result, [RESULT, SWEEP]) == RESULT:
         if arguments.k or arguments.criterion:
             raise ValueError(
                 f"-k and --criterion choose in a sweep, but {arguments.result} is none."
             )
-        result = StoredGroup(local_path(arguments.result))
-        return (
-            result.read("centers"),
-            result.description["feature_names"],
-            result.description.get("metric", "euclidean"),
-        )
-    from ...sweeps.result import SweepResult, best_without_labels, summary_of
+        stored = StoredGroup(result)
+        known = stored.description
+        metric, names = known.get("metric", "euclidean"), known["feature_names"]
+        return _Fit(stored.read("centers"), metric, names, feature_notes(known))
+    from ...estimator.model import fitted_features
+    from ...sweeps.result import SweepResult, best_without_labels
 
-    sweep = SweepResult.open(arguments.result)
     choice = {"criterion": arguments.criterion} if arguments.criterion else {"k": arguments.k}
-    model = best_without_labels(sweep, **choice)
-    return model.cluster_centers_, summary_of(sweep).data.feature_names, model.metric
+    model = best_without_labels(SweepResult.open(arguments.result), **choice)
+    return _Fit(model.cluster_centers_, model.metric, *fitted_features(model))
+
+
+def _open_like(fit: _Fit, arguments: Namespace) -> RowSource:
+    arguments.metric, n_features = fit.metric, fit.centers.shape[1]
+    source = open_rows(arguments, Expected(n_features, fit.notes.get("columns", fit.feature_names)))
+    if source.n_features != n_features:
+        advice = "" if source.reader.columns is None else " Choose them with --columns."
+        raise ValueError(
+            f"The centres have {n_features} features, but {arguments.input[0]} has "
+            f"{source.n_features}.{advice}"
+        )
+    both = fit.notes.get("features", fit.feature_names), source.reader.features
+    if not arguments.columns:
+        require_fitted_features(*(each and list(map(fold_name, each)) for each in both))
+    return source
 
 
 class _Labels:
@@ -112,5 +117,6 @@ class _Labels:
             "n_omitted": self._n_rows - int(self.cluster_sizes.sum()),
             "n_features": self._source.n_features,
             "feature_names": self._source.feature_names,
+            **describe_files(self._source.notes),
             "n_clusters": len(self._centers),
         }

@@ -1,11 +1,12 @@
 """Run a Dask graph from its first output to its last: each task once, in bounded memory."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dask
 import dask.multiprocessing
@@ -13,10 +14,14 @@ import dask.threaded
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 
+from ...storage.locate import Location
+from ..libraries import is_instance
+from ..reading import read_ahead
 from .held import Held, HeldLocally, Key
-from .kinds import is_instance
-from .reading import read_ahead
 from .waves import Plan
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _MOST_LOCAL_THREADS = 4  # each holds input chunks
 
@@ -24,10 +29,9 @@ _MOST_LOCAL_THREADS = 4  # each holds input chunks
 def stream_groups(
     graph: Mapping,
     groups: list[list[Key]],
-    *,
     group_bytes: float,
     max_bytes: int,
-    scratch_dir: str | None,
+    scratch_dir: Location | None,
 ) -> Iterator[list]:
     """The values of each group of keys, in order, from the scheduler that Dask would use.
 
@@ -37,10 +41,9 @@ def stream_groups(
     # Small chunks share a wave, which spreads the scheduler's cost.
     n_small = min(int(max_bytes // (4 * group_bytes)), 64) if group_bytes > 0 else 0
     client: Any = getattr(get, "__self__", None)
-    if is_instance(client, "distributed", "Client"):
-        with _seat_given_up():
-            width = max(sum(client.nthreads().values()), n_small, 2)
-            plan = Plan(graph, groups, width, on_cluster=True)
+    if is_instance(client, "distributed.Client"):
+        with _SEAT.given_up():
+            plan = Plan(graph, groups, 1, on_cluster=True)
             yield from _stream_from_cluster(plan, client, max(n_small, 1))
         return
     n_threads = min(dask.config.get("num_workers", None) or CPU_COUNT, _MOST_LOCAL_THREADS)
@@ -65,9 +68,13 @@ def _run_locally(plan: Plan, get: Callable, n_workers: int, held: HeldLocally) -
         yield from plan.run(get, held)
 
 
-def _stream_from_cluster(plan: Plan, client: Any, n_per_fetch: int) -> Iterator[list]:
+def _stream_from_cluster(plan: Plan, client: "Client", n_per_fetch: int) -> Iterator[list]:
     def submit(graph: dict, keys: list[Key]) -> list:
         return client.get(graph, keys, sync=False)
+
+    def width() -> int:
+        # Asked anew for each wave: adaptive and batch-queue clusters start empty.
+        return max(sum(client.nthreads().values()), n_per_fetch, 2)
 
     def fetch(futures: deque[list], n_left: int) -> Iterator[deque[list]]:
         while len(futures) > n_left:
@@ -76,7 +83,7 @@ def _stream_from_cluster(plan: Plan, client: Any, n_per_fetch: int) -> Iterator[
 
     def fetch_all() -> Iterator[deque[list]]:
         futures: deque[list] = deque()
-        for submitted in plan.run(submit, Held()):
+        for submitted in plan.run(submit, Held(), width):
             n_newest = len(submitted)
             futures += submitted
             submitted.clear()
@@ -89,12 +96,41 @@ def _stream_from_cluster(plan: Plan, client: Any, n_per_fetch: int) -> Iterator[
             yield outputs.popleft()
 
 
-def _seat_given_up() -> AbstractContextManager:
-    """Inside a task, free the worker's thread: the chunks may have nowhere else to run."""
-    from distributed import get_worker, worker_client
+class _Seat(threading.local):
+    """Inside a task, the worker's thread must be freed: the chunks may have nowhere else to run.
+
+    That can be done only once, though rows and weights may be two streams that end in any order.
+    """
+
+    def __init__(self) -> None:
+        self.streams: set[object] = set()
+        self.stack = ExitStack()
+
+    @contextmanager
+    def given_up(self) -> Iterator[None]:
+        from distributed import worker_client
+        from distributed.threadpoolexecutor import thread_state
+
+        streams, stack = self.streams, self.stack  # another thread may collect this stream
+        if _is_inside_task() and getattr(thread_state, "proceed", True):  # false once it is freed
+            stack.enter_context(worker_client())
+        streams.add(token := object())
+        try:
+            yield
+        finally:
+            streams.remove(token)
+            if not streams:
+                stack.close()
+
+
+_SEAT = _Seat()
+
+
+def _is_inside_task() -> bool:
+    from distributed import get_worker
 
     try:
         get_worker()
     except ValueError:
-        return nullcontext()
-    return worker_client()
+        return False
+    return True

@@ -46,27 +46,36 @@ class Plan:
             for key in wave.inputs - self._constants:
                 self._uses.setdefault(key, deque()).append(number)
 
-    def run(self, get: Callable, held: Held) -> Iterator[deque[list]]:
-        """For each wave, what `get` returns for its groups."""
-        for number, wave in enumerate(self._waves):
-            yield self._run_wave(number, wave, get, held)
+    def run(
+        self, get: Callable, held: Held, n_together: Callable[[], int] = lambda: 1
+    ) -> Iterator[deque[list]]:
+        """For each few waves, what `get` returns for their groups."""
+        stop = 0
+        while stop < len(self._waves):
+            start, stop = stop, stop + n_together()
+            yield self._run_waves(self._waves[start:stop], stop - 1, get, held)
 
-    def _run_wave(self, number: int, wave: Wave, get: Callable, held: Held) -> deque[list]:
-        taken, kept = wave.inputs - self._constants, wave.tasks & self._uses.keys()
-        graph = {key: self._graph[key] for key in (wave.tasks | wave.inputs) - taken}
+    def _run_waves(self, waves: list[Wave], number: int, get: Callable, held: Held) -> deque[list]:
+        """`number` is that of the last one."""
+        tasks = {key for wave in waves for key in wave.tasks}
+        inputs = {key for wave in waves for key in wave.inputs} - tasks
+        outputs = [group for wave in waves for group in wave.outputs]
+        for wave in waves:
+            for key in wave.inputs - self._constants:
+                self._uses[key].popleft()
+        taken, kept = inputs - self._constants, {key for key in tasks if self._uses.get(key)}
+        graph = {key: self._graph[key] for key in (tasks | inputs) - taken}
         graph |= {key: held.entry(key) for key in taken}
-        wanted = [*kept, *(key for group in wave.outputs for key in group)]
+        wanted = [*kept, *(key for group in outputs for key in group)]
         results = dict(zip(wanted, get(graph, wanted), strict=True)) if wanted else {}
         for key in kept:
             held.keep(key, results[key])
-        for key in taken:
-            self._uses[key].popleft()
         for key in (*taken, *kept):
             if not self._uses[key]:
                 held.drop(key)
             elif self._uses[key][0] > number + _WAVES_AHEAD:
                 held.set_aside(key)
-        return deque([results[key] for key in group] for group in wave.outputs)
+        return deque([results[key] for key in group] for group in outputs)
 
     def _cut(self, groups: list[list[Key]], width: int, most_results: float) -> list[Wave]:
         added = [self._tasks_added_by(group) for group in groups]

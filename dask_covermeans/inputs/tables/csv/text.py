@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from .table_base import fold_name
+from ...features import fold_name
 
 _BLOCK_CHARACTERS = 2**18
 _LONGEST_FIELD = 2**24

@@ -1,15 +1,17 @@
 """Results that one wave of a Dask graph leaves for later ones."""
 
 import pickle
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
 from dask.core import literal
 from dask.sizeof import sizeof
 
-from ..storage.scratch import ScratchDir
+from ...storage.locate import Location
+from ...storage.scratch import ScratchDir
 
-Key = Any
+Key = Hashable
 
 _SMALL_BYTES = 2**14  # not worth a file
 
@@ -40,7 +42,7 @@ class HeldLocally(Held):
     ``X - X.mean(axis=0)`` needs every chunk before its first output, and again afterwards.
     """
 
-    def __init__(self, max_bytes: int, scratch_dir: str | None) -> None:
+    def __init__(self, max_bytes: int, scratch_dir: Location | None) -> None:
         super().__init__()
         self._free_bytes = max_bytes
         self._sizes: dict[Key, int] = {}  # of the values in memory

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
-from .csv_numbers import is_missing, looks_numeric
-from .csv_text import Record, Shape, read_records, wrong_field_count
-from .table_base import Column, CsvOptions, fold_name
+from ...features import fold_name
+from ...reader import CsvOptions, NoRows
+from ..columns import Column
+from .numbers import is_missing, looks_numeric
+from .text import Record, Shape, read_records, wrong_field_count
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # the first of those that fit equally well wins
 _ROWS_TO_COMPARE = 100
@@ -30,11 +32,12 @@ def detect_layout(lines: list[str], options: CsvOptions, expected_names: Sequenc
     delimiter = options.delimiter or _declared_delimiter(lines) or _best_delimiter(lines)
     records = _filled_records(lines, delimiter)
     if not records:
-        raise ValueError("the file is empty.")
+        raise NoRows("the file is empty.")
     below = [record for record in records if record.line > (options.header or 0)]
     shape, rows = _common_shape(below, delimiter)
     if not rows:
-        raise ValueError("found no rows of numbers. If it has some, see --delimiter.")
+        error = NoRows if len(records) == 1 else ValueError  # a header alone
+        raise error("found no rows of numbers. If it has some, see --delimiter.")
     numeric = _numeric_positions(rows, shape)
     notes: list[str] = []
     if options.header is None:

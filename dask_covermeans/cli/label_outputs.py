@@ -1,0 +1,96 @@
+"""Labels in the form that the output's name asks for: a table, a GeoTIFF or a Zarr group."""
+
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..estimator.labels import notes_of, template_of
+from ..inputs.reader import Origins, row_numbers
+from ..inputs.recognise import GEOTIFF, PARQUET
+from ..inputs.source import RowSource
+from ..storage.locate import Location
+from ..storage.publish import publish
+from ..tree.handle import Tree
+from .outputs import output_path, publish_file, store_path
+from .reports import Report
+from .result_store import GroupWriter
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class LabelOutput(NamedTuple):
+    write: Callable[[Iterable[np.ndarray]], None]
+    group: GroupWriter | None = None  # for what else there is to keep, if the output has room
+
+
+@contextmanager
+def publish_labels(
+    arguments: Namespace, kind: str, data: RowSource | Tree, protected: Sequence[Location]
+) -> Iterator[LabelOutput]:
+    """Check the output now, and let it appear if the block ends without an error."""
+    suffix = PurePosixPath(arguments.output).suffix.lower()
+    options = {
+        "overwrite": arguments.overwrite,
+        "protected": protected,
+        "scratch_dir": arguments.scratch_dir,
+    }
+    if suffix in GEOTIFF.suffixes:
+        from .label_raster import LabelRaster, is_label_raster
+
+        raster = LabelRaster(_template(data))
+        with publish_file(
+            output_path(arguments.output), is_ours=is_label_raster, **options
+        ) as draft:
+            yield LabelOutput(partial(raster.write, draft))
+    elif suffix in (".csv", *PARQUET.suffixes):
+        from .label_tables import is_label_table, write_label_table
+
+        with publish_file(
+            output_path(arguments.output), is_ours=is_label_table, **options
+        ) as draft:
+            yield LabelOutput(
+                partial(write_label_table, draft, suffix, origins=partial(_origins, data))
+            )
+    else:
+        store = store_path(arguments.output, "Labels can also be .csv, .parquet or .tif.")
+        with publish(store, kind=kind, **options) as folder:
+            yield group_output(folder, kind, data)
+
+
+def group_output(folder: Path, kind: str, data: RowSource | Tree) -> LabelOutput:
+    group = GroupWriter(folder, kind)
+
+    def write(labels: Iterable[np.ndarray]) -> None:
+        group.add("labels", "<i4", labels)
+        if isinstance(data, RowSource) and data.reader.has_lines:  # which count for themselves
+            group.add("lines", "<i8", (origin["line"] for origin in data.reader.origins(0)))
+
+    return LabelOutput(write, group)
+
+
+def describe_files(source_notes: Mapping) -> Report:
+    """Which rows came from which file, if there were several."""
+    files = [{"name": name, "n_rows": n_rows} for name, n_rows in source_notes.get("files", ())]
+    return {"files": files} if files else {}
+
+
+def _template(data: RowSource | Tree) -> "xr.DataArray | None":
+    return template_of(data) if isinstance(data, Tree) else data.reader.template
+
+
+def _origins(data: RowSource | Tree, n_rows: int) -> Origins:
+    if isinstance(data, RowSource):
+        yield from data.reader.origins(n_rows)
+        return
+    first_row = 0
+    for name, n_rows_of_file in notes_of(data).get("files", [(None, n_rows)]):
+        for rows in row_numbers(n_rows_of_file):
+            files = {"file": np.full(len(rows), np.array(name, dtype=object))} if name else {}
+            yield {"row": first_row + rows, **files}
+        first_row += n_rows_of_file

@@ -1,0 +1,1 @@
+"""Readers of arrays: in memory, in files, and with xarray's dimensions."""

@@ -1,0 +1,88 @@
+"""NumPy arrays, nested lists, and the arrays of libraries that we do not know."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..features import describe_features
+from ..files.behind import paths_behind
+from ..reader import Pieces, Reader, Request
+from ..reading import slices
+from ..values import float_dtype, refuse_sparse
+from .packing import MISSING
+from .sliced import Box, Grid, Sliced
+
+
+class NumpyArray(Reader):
+    in_memory = True
+
+    def __init__(self, array: np.ndarray, request: Request) -> None:
+        self._array = array if np.ma.isMaskedArray(array) else np.asarray(array)
+        self.shape, self.own_dtype = array.shape, array.dtype
+        self.dtype = float_dtype(array.dtype, request.name)
+        self.paths = paths_behind(array)
+
+    def pieces(self, max_bytes: int) -> Pieces:
+        # Slices cost nothing, but weights are converted a whole piece at a time.
+        return (
+            iter([self._array])
+            if self._array.ndim > 1
+            else slices(self._array, max(1, max_bytes // 8))
+        )
+
+
+def open_numpy(array: np.ndarray, request: Request) -> Reader:
+    if array.dtype == object and array.ndim == 1 and len(array) and np.ndim(array[0]) == 1:
+        import pandas as pd
+
+        from ..tables.frames import PandasFrame
+
+        return PandasFrame(pd.Series(array, copy=False), request)  # as frame.column.values gives
+    return NumpyArray(array, request)
+
+
+def open_array_like(value: Any, request: Request) -> Reader:
+    refuse_sparse(value)
+    kind = type(value)
+    if hasattr(kind, "__getitem__") and isinstance(getattr(value, "shape", None), tuple):
+        reader = _open_sliceable(value, request) if value.shape else None
+        if reader is not None:
+            return reader
+    if not (hasattr(kind, "__array__") or isinstance(value, Sequence | int | float)):
+        raise TypeError(
+            f"{request.name} must be an array, a DataFrame or a path, not {kind}. Pass the NumPy, "
+            "Dask or Zarr array that it holds, or write its rows to Parquet or .npy files."
+        )
+    try:
+        return NumpyArray(np.asarray(value), request)
+    except ValueError as error:
+        raise ValueError(f"{request.name} is not a rectangular array: {error}") from None
+
+
+def _open_sliceable(value: Any, request: Request) -> Reader | None:
+    try:
+        first = value[0:1]
+    except (TypeError, KeyError, IndexError, NotImplementedError):
+        return None
+    refuse_sparse(first)
+    if not hasattr(type(first), "__array__"):
+        return None
+
+    def read(box: Box) -> np.ndarray:
+        rows = value[box[0]]
+        return rows if np.ma.isMaskedArray(rows) else np.asarray(rows)
+
+    attributes = getattr(value, "attrs", None)
+    if np.ma.isMaskedArray(first):  # it decodes for itself
+        attributes = {}
+    elif not isinstance(attributes, Mapping):
+        attributes = {
+            key: getattr(value, key, None) for key in (*MISSING, "scale_factor", "add_offset")
+        }
+    grid = Grid(read, tuple(map(int, value.shape)), np.asarray(first).dtype)
+    reader = Sliced(grid, attributes, request)
+    reader.in_memory = True  # nothing says that it could be read later, or from elsewhere
+    if (columns := getattr(value, "columns", None)) is not None:
+        reader.features, reader.feature_names = describe_features(columns)
+    return reader

@@ -1,0 +1,109 @@
+"""Zarr arrays and groups: open ones, folders, zip files and URLs."""
+
+import base64
+from contextlib import suppress
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import zarr
+from zarr.abc.store import Store
+from zarr.storage import LocalStore, ZipStore
+
+from ...storage.group import ATTRIBUTE
+from ..files.behind import paths_behind
+from ..files.place import Place
+from ..libraries import require
+from ..reader import Reader, Request
+from .groups import only_array
+from .labelled import features_of, open_data_array
+from .sliced import Grid, Sliced
+from .zarr_remote import RemoteStore
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def open_store(place: Place, request: Request) -> Reader:
+    if place.is_file():
+        path, scratch = place.local_copy(request.scratch_dir)
+        try:
+            node = zarr.open(ZipStore(path, mode="r"), mode="r")
+        except FileNotFoundError:
+            raise ValueError(f"{place} is an archive, but not of a Zarr store.") from None
+        reader = open_node(node, request)
+        reader.paths, reader.scratch = place.paths, scratch
+        return reader
+    node = zarr.open(_store_at(place), mode="r")
+    if isinstance(node, zarr.Array) and _dimensions(node):  # its coordinates lie beside it
+        group, name = next(place.parents())
+        with suppress(FileNotFoundError, ValueError):
+            node = zarr.open_array(_store_at(group), path=name, mode="r")
+    return open_node(node, request)
+
+
+def _store_at(place: Place) -> Store:
+    return RemoteStore(place) if place.is_remote else LocalStore(place.paths[0], read_only=True)
+
+
+def open_node(node: zarr.Array | zarr.Group, request: Request) -> Reader:
+    array = _array_of(node, request) if isinstance(node, zarr.Group) else node
+    reader: Reader
+    if request.feature_dim is not None and _dimensions(array):
+        reader = open_data_array(_as_data_array(array), request)
+    else:
+        grid = Grid(array.__getitem__, array.shape, array.dtype, array.chunks)  # type: ignore[arg-type]
+        reader = Sliced(grid, _attributes(array), request)
+        if array.ndim == 2 and _dimensions(array) and find_spec("xarray"):
+            reader.features, _ = features_of(_as_data_array(array), _dimensions(array)[1])
+    reader.paths = paths_behind(array)
+    return reader
+
+
+def _array_of(group: zarr.Group, request: Request) -> zarr.Array:
+    where = str(group.store_path).removeprefix("file://")
+    if isinstance(ours := group.attrs.get(ATTRIBUTE), dict):
+        raise ValueError(f"{where} is a {ours.get('kind')} store, not an array of rows.")
+    members = group.members(max_depth=None)
+    arrays = {name: member for name, member in members if isinstance(member, zarr.Array)}
+    named = {name: each for name, each in arrays.items() if each.ndim > 1 and _dimensions(each)}
+    if request.feature_dim is not None:
+        named = {n: each for n, each in named.items() if request.feature_dim in _dimensions(each)}
+    return arrays[only_array({n: each.shape for n, each in (named or arrays).items()}, where)]
+
+
+def _dimensions(array: zarr.Array) -> tuple[str, ...]:
+    names: Any = getattr(array.metadata, "dimension_names", None)
+    names = names or array.attrs.get("_ARRAY_DIMENSIONS") or ()
+    return () if None in names else tuple(names)
+
+
+def _attributes(array: zarr.Array) -> dict[Any, Any]:
+    """With ``_FillValue`` where xarray keeps it. Any other array's fill_value is a plain value."""
+    attributes: dict[str, Any] = dict(array.attrs)
+    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
+        attributes.setdefault("_FillValue", array.metadata.fill_value)
+    fill = attributes.get("_FillValue")
+    if isinstance(fill, str) and fill.endswith("="):
+        attributes["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
+    return attributes
+
+
+def _as_data_array(array: zarr.Array) -> "xr.DataArray":
+    """The variable, with the coordinates that its group has for it, still in its store."""
+    xarray = require("xarray", "feature_dim")
+    folder, _, name = array.path.rpartition("/")
+    options = {"group": folder or None, "chunks": None, "zarr_format": array.metadata.zarr_format}
+    for consolidated in (False, True) if name else ():  # a web server may allow no listing
+        with suppress(FileNotFoundError, KeyError, ValueError):
+            dataset = xarray.open_zarr(
+                array.store, consolidated=consolidated, decode_coords="all", **options
+            )
+            return dataset[name]
+    from xarray.backends.zarr import ZarrArrayWrapper
+    from xarray.core.indexing import LazilyIndexedArray
+
+    values = LazilyIndexedArray(ZarrArrayWrapper(array))
+    variable = xarray.Variable(_dimensions(array), values, _attributes(array))
+    variable.encoding["preferred_chunks"] = dict(zip(variable.dims, array.chunks, strict=True))
+    return xarray.DataArray(variable)

@@ -1,0 +1,1 @@
+"""Readers of Dask collections, which compute each task once and in bounded memory."""

@@ -1,0 +1,112 @@
+"""What every kind of input can do, and what a caller may ask of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..storage.locate import Location
+from ..storage.scratch import ScratchDir
+from .files.remote import Stash
+
+if TYPE_CHECKING:
+    import dask.array as da
+    import xarray as xr
+
+Pieces = Iterator[np.ndarray]
+Origins = Iterator[dict[str, np.ndarray]]
+Chunks = tuple[tuple[int, ...], ...]
+
+_ORIGIN_ROWS = 2**16
+
+
+class InputWarning(UserWarning):
+    """Something in the input was assumed, or left out."""
+
+
+class NoRows(ValueError):
+    """A file has no rows, and so does not say how wide they are."""
+
+
+class CsvOptions(NamedTuple):
+    """Answers to what a text file can leave ambiguous. None means detect."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: int | None = None  # the line of the column names, from 1; 0 if there is none
+
+
+class Expected(NamedTuple):
+    """The features of a fit, or of the first of several files."""
+
+    n_features: int
+    columns: Sequence[str] | None  # a table finds these by name, unless others are asked for
+    by: str = "The centres were fitted on"
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to read an input. Each reader takes what applies to it."""
+
+    columns: Sequence[Hashable] | None = None
+    weights_column: str | None = None
+    expected: Expected | None = None
+    feature_dim: Hashable | None = None
+    allow_missing: bool = True  # or else a table reports a missing value with its place
+    csv: CsvOptions = field(default_factory=CsvOptions)
+    storage_options: dict[str, Any] | None = None
+    scratch_dir: Location | None = None
+    name: str = "X"  # for messages
+    stash: Stash = field(default_factory=Stash)
+
+
+class Reader(ABC):
+    """An input, opened but not read. The defaults below are those of a plain array in a file."""
+
+    shape: tuple[int | None, ...]  # None for a length that only reading would tell
+    dtype: np.dtype  # float32 if that holds every value exactly, else float64
+    own_dtype: np.dtype | None = None  # that of the input, if decoding changes no value
+    in_memory = False  # then results for each row are NumPy arrays
+    paths: Sequence[Path] = ()  # the local files and folders that it lives in
+    scratch: ScratchDir | None = None  # holds a downloaded copy, which no lazy result can rely on
+
+    features: list[str] | None = None  # each feature's name or coordinate, as text
+    feature_names: list[str] | None = None  # the same, if they are distinct texts of their own
+    columns: list[str] | None = None  # of a table, those chosen; empty if it has no header
+    weighted = False  # by a column of its own
+    template: "xr.DataArray | None" = None  # with the dimensions and coordinates of the samples
+    align_weights: Callable[[object], object] | None = None  # opens weights that have those
+
+    has_lines = False  # whether its rows stand at the lines of text files
+    # These two may be known only once it has been read.
+    chunks: Chunks | None = None  # the user's, along each dimension of the samples
+    files: dict[str, int] | None = None  # the rows of each, if there are several
+
+    @abstractmethod
+    def pieces(self, max_bytes: int) -> Pieces:
+        """Consecutive rows, of about `max_bytes` if the size is ours to choose.
+
+        Any real dtype will do. A missing value is NaN or masked.
+        """
+
+    def pieces_with(self, weights: "Reader | None", max_bytes: int) -> tuple[Pieces, Pieces | None]:
+        """Rows and their weights, which need not be cut at the same places."""
+        share = max(8, max_bytes // (self.shape[1] or 1))
+        return self.pieces(max_bytes), None if weights is None else weights.pieces(share)
+
+    def lazy(self, max_bytes: int) -> "da.Array | None":
+        """The values with the features last, or None if results are computed at once."""
+        return None
+
+    def origins(self, n_rows: int) -> Origins:
+        """After reading, for runs of rows: ``row`` from 0, and any ``file`` and ``line``."""
+        return ({"row": rows} for rows in row_numbers(n_rows))
+
+
+def row_numbers(n_rows: int) -> Iterator[np.ndarray]:
+    for start in range(0, n_rows, _ORIGIN_ROWS):
+        yield np.arange(start, min(start + _ORIGIN_ROWS, n_rows))

@@ -1,0 +1,130 @@
+"""Several files or arrays as one input: their rows, one after another."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from .features import features_differ, fold_name, listed
+from .reader import Expected, InputWarning, NoRows, Origins, Pieces, Reader, Request
+from .reading import unzip
+from .values import as_floats
+
+if TYPE_CHECKING:
+    import dask.array as da
+
+Part = TypeVar("Part")
+
+
+class Several(Reader):
+    def __init__(
+        self,
+        parts: Sequence[tuple[str, Part]],
+        open_part: Callable[[Part, Request], Reader],
+        request: Request,
+    ) -> None:
+        self.files: dict[str, int] = {}  # counted as they are read
+        self._readers: dict[str, Reader] = {}
+        for number, (name, part) in enumerate(parts):
+            name = f"{name} (item {number})" if name in self.files else name
+            self.files[name] = 0
+            try:
+                reader = open_part(part, request)
+            except NoRows as error:
+                warnings.warn(str(error), InputWarning, stacklevel=2)
+                continue
+            self.paths = [*self.paths, *reader.paths]
+            if reader.shape[:1] == (0,):
+                continue
+            if not self._readers and len(reader.shape) == 2:
+                like_first = Expected(reader.shape[1] or 0, reader.columns, f"{name} has")
+                request = replace(request, expected=request.expected or like_first)
+            self._readers[name] = reader
+            self._require_like_first(name, reader)
+        if not self._readers:
+            raise ValueError(f"The input has no rows in any of {listed(list(self.files))}.")
+        self._combine(list(self._readers.values()))
+
+    def _require_like_first(self, name: str, reader: Reader) -> None:
+        first_name, first = next(iter(self._readers.items()))
+        if reader.template is not None and reader.template.ndim > 1:
+            raise ValueError(
+                f"{name} is an image, and several may be tiles, bands or dates. Join them with "
+                "xarray.concat, and pass the DataArray."
+            )
+        if reader.shape[1:] != first.shape[1:]:
+            raise ValueError(
+                f"{name} has {_width(reader)}, but {first_name} has {_width(first)}. All parts of "
+                "an input must be equally wide."
+            )
+        if features_differ(_folded(first.features), _folded(reader.features)):
+            raise ValueError(
+                f"{name} has the features {listed(reader.features or [])}, but {first_name} has "
+                f"{listed(first.features or [])}."
+            )
+        if reader.weighted != first.weighted:
+            raise ValueError(f"Only one of {first_name} and {name} has a column of weights.")
+
+    def _combine(self, readers: list[Reader]) -> None:
+        first, lengths = readers[0], [each.shape[0] for each in readers]
+        n_rows = None if None in lengths else sum(filter(None, lengths))
+        self.shape = (n_rows, *first.shape[1:])
+        self.dtype = np.result_type(*{each.dtype for each in readers})
+        own = [each.own_dtype for each in readers if each.own_dtype is not None]
+        self.own_dtype = np.result_type(*set(own)) if len(own) == len(readers) else None
+        self.features, self.feature_names = first.features, first.feature_names
+        self.columns, self.weighted = first.columns, first.weighted
+        self.in_memory = all(each.in_memory for each in readers)
+        self.has_lines = all(each.has_lines for each in readers)
+
+    def pieces(self, max_bytes: int) -> Pieces:
+        for name, reader in self._readers.items():
+            yield from self._counted(name, reader.pieces(max_bytes))
+
+    def pieces_with(self, weights: Reader | None, max_bytes: int) -> tuple[Pieces, Pieces | None]:
+        if not self.weighted:
+            return super().pieces_with(weights, max_bytes)
+        return unzip(self._weighted_pieces(max_bytes))
+
+    def _weighted_pieces(self, max_bytes: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for name, reader in self._readers.items():
+            pieces, weights = reader.pieces_with(None, max_bytes)
+            yield from zip(self._counted(name, pieces), weights or (), strict=True)
+
+    def _counted(self, name: str, pieces: Pieces) -> Pieces:
+        self.files[name] = 0
+        for piece in pieces:
+            self.files[name] += len(piece)
+            yield piece
+
+    def lazy(self, max_bytes: int) -> "da.Array | None":
+        parts = [reader.lazy(max_bytes) for reader in self._readers.values()]
+        arrays = [part for part in parts if part is not None]
+        if len(arrays) < len(parts):
+            return None
+        import dask.array as da
+
+        meta = np.empty((0, 0), self.dtype)
+        floats = [array.map_blocks(as_floats, self.dtype, meta=meta) for array in arrays]
+        return da.concatenate(floats, allow_unknown_chunksizes=True)
+
+    def origins(self, n_rows: int) -> Origins:
+        first_row = 0
+        for name, reader in self._readers.items():
+            for origin in reader.origins(self.files[name]):
+                rows = origin["row"] + first_row
+                files = np.full(len(rows), np.array(name, dtype=object))
+                yield {"row": rows, "file": files} | (
+                    {"line": origin["line"]} if self.has_lines else {}
+                )
+            first_row += self.files[name]
+
+
+def _width(reader: Reader) -> str:
+    return f"{reader.shape[1]} features" if len(reader.shape) == 2 else f"the shape {reader.shape}"
+
+
+def _folded(features: list[str] | None) -> list[str] | None:
+    return features and [fold_name(feature) for feature in features]

@@ -1,0 +1,99 @@
+"""Arrow columns of numbers, or of vectors of numbers, as floats."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..values import FLOAT64
+from .columns import Column
+
+_LISTS = (
+    pa.ListType,
+    pa.LargeListType,
+    pa.FixedSizeListType,
+    pa.ListViewType,
+    pa.LargeListViewType,
+)
+
+
+def offer(name: str, kind: pa.DataType) -> Column:
+    if is_vector(kind):
+        return Column(name, None, "vectors")
+    if pa.types.is_integer(kind):
+        return Column(name, None, "integers")
+    return Column(name, None if _is_number(kind) else str(kind))
+
+
+def is_vector(kind: pa.DataType) -> bool:
+    kind = getattr(kind, "storage_type", kind)  # a tensor is a list with a shape
+    return isinstance(kind, _LISTS) and (
+        _is_number(kind.value_type) or kind.value_type == pa.bool_()
+    )
+
+
+def number_dtype(kind: pa.DataType, where: str, name: str) -> np.dtype:
+    """The NumPy dtype of a column's numbers, or an error if it has none."""
+    if is_vector(kind):
+        kind = getattr(kind, "storage_type", kind).value_type
+    if pa.types.is_dictionary(kind):
+        kind = kind.value_type
+    if pa.types.is_decimal(kind) or pa.types.is_null(kind):
+        return FLOAT64
+    if not (_is_number(kind) or pa.types.is_boolean(kind)):
+        raise ValueError(f"{where}: column {name!r} holds {kind}, not numbers.")
+    return np.dtype(kind.to_pandas_dtype())
+
+
+def vector_width(kind: pa.DataType, arrays: Iterable[pa.Array]) -> int | None:
+    """By the type, or else by the first vector that has values. `arrays` is read only so far."""
+    if isinstance(kind := getattr(kind, "storage_type", kind), pa.FixedSizeListType):
+        return kind.list_size
+    for array in arrays:
+        if len(lengths := np.trim_zeros(_lengths(getattr(array, "storage", array)), "f")):
+            return int(lengths[0])
+    return None
+
+
+def column_as_floats(
+    column: pa.Array, width: int, dtype: np.dtype, name: str, name_row: Callable[[int], str]
+) -> np.ndarray:
+    """An array of shape (rows, width), in which a null, or all of a null vector, is NaN."""
+    if not is_vector(column.type):
+        return _numbers_as_floats(column, dtype)[:, None]
+    column = getattr(column, "storage", column)
+    present = column.is_valid().to_numpy(zero_copy_only=False)
+    if (ragged := present & ((lengths := _lengths(column)) != width)).any():
+        raise ragged_error(name_row(int(ragged.argmax())), name, lengths[ragged.argmax()], width)
+    values = _numbers_as_floats(column.flatten(), dtype).reshape(-1, width)
+    if len(values) == len(column):
+        return values
+    floats = np.full((len(column), width), np.nan, dtype)
+    floats[present] = values
+    return floats
+
+
+def ragged_error(row: str, name: str, length: int, width: int) -> ValueError:
+    return ValueError(
+        f"{row}, column {name} holds a vector of {length} values, but the first has {width}. "
+        "All vectors must be equally long."
+    )
+
+
+def _lengths(vectors: pa.Array) -> np.ndarray:
+    return pc.list_value_length(vectors).fill_null(0).to_numpy()
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def _numbers_as_floats(numbers: pa.Array, dtype: np.dtype) -> np.ndarray:
+    if pa.types.is_dictionary(numbers.type):
+        numbers = numbers.dictionary_decode()
+    if pa.types.is_decimal(numbers.type):
+        numbers = numbers.cast(pa.string())  # the direct cast is not correctly rounded
+    if pa.types.is_float16(numbers.type):
+        return numbers.to_numpy(zero_copy_only=False).astype(dtype)
+    return numbers.cast(pa.from_numpy_dtype(dtype), safe=False).to_numpy(zero_copy_only=False)

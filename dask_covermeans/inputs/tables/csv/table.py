@@ -1,0 +1,162 @@
+"""A text table: CSV, TSV and the like, perhaps compressed."""
+
+import io
+import re
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from lzma import LZMAError
+from typing import IO, TextIO
+from zipfile import BadZipFile, ZipFile
+
+import numpy as np
+from fsspec.compression import compr
+from fsspec.utils import infer_compression
+
+from ...files.place import Place
+from ...reader import InputWarning, NoRows, Origins, Pieces, Request
+from ...values import FLOAT64
+from ..columns import Choice
+from ..table import Table
+from .layout import detect_layout
+from .numbers import NumberReader
+from .text import CellBlock, detect_encoding, read_blocks
+
+_SAMPLE_SIZE = 2**16
+_LEAST_SAMPLE_LINES = 50
+_TOTAL_WORD = re.compile(
+    r"\W*(grand |sub)?(totals?|sum|summe|gesamt|totale|totaal|somme|suma|итого|合计|合計)\W*", re.I
+)
+_LEAST_ROWS_TO_TRUST_A_SUM = 5
+
+
+class CsvTable(Table):
+    """Rows of a text file. Titles, the header and empty rows are not rows."""
+
+    has_lines = True
+    dtype = FLOAT64
+
+    def __init__(self, place: Place, request: Request) -> None:
+        self._place, self.paths = place, place.paths
+        options, self._decimal = request.csv, request.csv.decimal
+        self._line_steps: list[bytes] = []  # from each row to the next, which compresses to nothing
+        wanted = request.columns or (request.expected and request.expected.columns) or ()
+        names = [str(name) for name in (*wanted, request.weights_column) if name is not None]
+        with self._errors_named():
+            with self._open_bytes(looking=True) as stream:
+                self._encoding, guessed = detect_encoding(stream.read(_SAMPLE_SIZE), names)
+            if options.encoding and self._encoding != "utf-8-sig":
+                self._encoding, guessed = options.encoding, False
+            self._layout = detect_layout(self._first_lines(), options, names)
+        for note in self._layout.notes:
+            self._note(note)
+        if guessed and not all(column.name.isascii() for column in self._layout.columns):
+            self._note(f"not valid UTF-8, so names are read as {self._encoding}. See --encoding.")
+        choice = Choice(place.name, self._layout.columns, request, named=self._layout.has_header)
+        self._adopt(choice, [1] * len(choice.positions), None, request)
+
+    def origins(self, n_rows: int) -> Origins:
+        first_row = 0
+        for steps in self._line_steps:
+            lines = np.frombuffer(zlib.decompress(steps), np.int64).cumsum()
+            yield {"row": first_row + np.arange(len(lines)), "line": lines}
+            first_row += len(lines)
+
+    def _batches(self, max_bytes: int) -> Pieces:
+        numbers = NumberReader(self._decimal, self._layout.shape.delimiter, self._note)
+        sums, n_rows, self._line_steps = np.zeros(len(self._widths)), 0, []
+        with self._errors_named():
+            for block in self._blocks():
+                values = numbers.read(block.cells, partial(self._locate, block))
+                values = values.reshape(len(sums), -1).T
+                self._check_missing(values, partial(_name_line, block))
+                with np.errstate(all="ignore"):
+                    sums += np.nansum(values, axis=0)
+                n_rows += len(values)
+                steps = np.diff(block.lines, prepend=0).astype(np.int64, copy=False)
+                self._line_steps.append(zlib.compress(steps.data, level=1))
+                yield values
+            self._check_for_totals(block, values[-1], sums, n_rows)
+
+    def _blocks(self) -> Iterator[CellBlock]:
+        """The blocks that hold rows."""
+        n_empty, first_empty = 0, 0
+        with self._open_text() as stream:
+            layout = self._layout
+            for block in read_blocks(
+                stream, layout.shape, self._choice.positions, layout.first_line
+            ):
+                if block.empty_lines:
+                    n_empty += len(block.empty_lines)
+                    first_empty = first_empty or block.empty_lines[0]
+                if len(block.lines):
+                    yield block
+        if n_empty:
+            self._note(f"empty rows get no label: {n_empty}, the first at line {first_empty}.")
+
+    @contextmanager
+    def _open_bytes(self, *, looking: bool) -> Iterator[IO[bytes]]:
+        with ExitStack() as stack:
+            stream = stack.enter_context(self._place.open(looking=looking))
+            compression = infer_compression(self._place.name)
+            if compression == "zip":
+                archive = stack.enter_context(ZipFile(stream))
+                members = [name for name in archive.namelist() if not name.startswith("__MACOSX/")]
+                if len(members) != 1:
+                    raise ValueError(
+                        f"the archive holds {len(members)} files. Unpack the one to read."
+                    )
+                yield stack.enter_context(archive.open(members[0]))
+            else:
+                yield (
+                    stack.enter_context(compr[compression](stream, mode="r"))
+                    if compression
+                    else stream
+                )
+
+    @contextmanager
+    def _open_text(self, *, looking: bool = False) -> Iterator[TextIO]:
+        # A stray byte in a text column is harmless, and in a number it is reported as such.
+        with (
+            self._open_bytes(looking=looking) as stream,
+            io.TextIOWrapper(stream, self._encoding, errors="replace") as text,
+        ):
+            yield text
+
+    def _note(self, message: str) -> None:
+        warnings.warn(f"{self._place}: {message}", InputWarning, stacklevel=2)
+
+    def _first_lines(self) -> list[str]:
+        with self._open_text(looking=True) as stream:
+            lines = [line for _ in range(_LEAST_SAMPLE_LINES) if (line := stream.readline())]
+            return lines + stream.readlines(_SAMPLE_SIZE)
+
+    def _locate(self, block: CellBlock, cell: int) -> str:
+        column, row = divmod(cell, len(block.lines))
+        return f"{_name_line(block, row)}, column {self._choice.names[column]}"
+
+    def _check_for_totals(
+        self, block: CellBlock, last: np.ndarray, sums: np.ndarray, n_rows: int
+    ) -> None:
+        """A spreadsheet's row of totals would be a far outlier, and take a cluster of its own."""
+        with np.errstate(all="ignore"):
+            adds_up = np.isclose(last, sums - last, rtol=1e-3, atol=0) & (last != 0)
+        labelled = any(map(_TOTAL_WORD.fullmatch, block.last_row))
+        if labelled and adds_up.any():
+            raise ValueError(f"line {block.lines[-1]} holds the totals of the rows. Delete it.")
+        if labelled or (adds_up.all() and n_rows >= _LEAST_ROWS_TO_TRUST_A_SUM):
+            self._note(f"line {block.lines[-1]} looks like totals, but is used as a row.")
+
+    @contextmanager
+    def _errors_named(self) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, EOFError, OSError, zlib.error, LZMAError, BadZipFile) as error:
+            kind = NoRows if isinstance(error, NoRows) else ValueError
+            raise kind(f"{self._place}: {error}") from error
+
+
+def _name_line(block: CellBlock, row: int) -> str:
+    return f"line {block.lines[row]}"

@@ -1,0 +1,50 @@
+"""What the tables that are read a batch at a time share."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..reader import Pieces, Reader, Request
+from ..reading import read_ahead, unzip
+from .columns import Choice
+
+
+class Table(Reader):
+    def _adopt(
+        self, choice: Choice, widths: Sequence[int], n_rows: int | None, request: Request
+    ) -> None:
+        """`widths` are those of the chosen columns, the weights' included."""
+        self._choice, self._widths, self._allow_missing = choice, widths, request.allow_missing
+        self._n_features = sum(widths[: len(choice.features)])
+        self.shape = (n_rows, self._n_features)
+        self.columns, self.weighted = choice.columns, bool(choice.weights)
+        self.features, self.feature_names = choice.describe(widths)
+
+    @abstractmethod
+    def _batches(self, max_bytes: int) -> Pieces:
+        """The chosen columns side by side, as floats. A missing cell is NaN."""
+
+    def pieces(self, max_bytes: int) -> Pieces:
+        return (values[:, : self._n_features] for values in self._read(max_bytes))
+
+    def pieces_with(self, weights: Reader | None, max_bytes: int) -> tuple[Pieces, Pieces | None]:
+        if not self.weighted:
+            return super().pieces_with(weights, max_bytes)
+        return unzip((values[:, :-1], values[:, -1]) for values in self._read(max_bytes))
+
+    def _read(self, max_bytes: int) -> Pieces:
+        batches = self._batches(max_bytes)
+        return batches if self.in_memory else read_ahead(batches)
+
+    def _check_missing(self, values: np.ndarray, name_row: Callable[[int], str]) -> None:
+        """Report a missing value here, where its place and its column's name are known."""
+        features = values[:, : self._n_features]
+        if self._allow_missing or not np.isnan(features.max(initial=0)):
+            return
+        row, feature = np.argwhere(np.isnan(features))[0]
+        column = np.searchsorted(np.cumsum(self._widths), feature, side="right")
+        raise ValueError(
+            f"{name_row(row)}, column {self._choice.names[column]} is empty or NaN. Fill it in, "
+            "or leave such rows out with nan_policy='omit'."
+        )
