@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..inputs.tables import is_table
+from ..inputs.recognise import ZARR, format_named
 from ..storage.folder import RemoteFolder
 from ..storage.locate import Location, is_url, local_path
 from ..storage.overwriting import refuse_inputs
@@ -33,7 +33,7 @@ def output_path(location: str) -> Path | str:
 def store_path(location: str, advice: str = "") -> Path | str:
     """The place of a Zarr group to write, unless its name promises another format."""
     path = output_path(location)
-    if not os.path.exists(path) and (is_table(path) or location.lower().endswith(".npy")):
+    if not os.path.exists(path) and format_named(location) not in (None, ZARR):
         raise ValueError(f"{location} would be a Zarr group, so name it *.zarr. {advice}")
     return path
 

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..inputs.tables import Table
 from ..storage.group import GROUP_FILE, Attributes, StoreFormat, parse_attributes
 from ..storage.integrity import content_fault, layout_fault
 from ..storage.locate import Location
@@ -28,7 +27,6 @@ class GroupWriter:
     def __init__(self, folder: Path, kind: str) -> None:
         self._folder = folder
         self._format = _FORMATS[kind]
-        self._attributes: Attributes = {}
         self._arrays: dict[str, Attributes] = {}
 
     def add(self, name: str, dtype: str, blocks: Iterable[np.ndarray], *row_shape: int) -> None:
@@ -38,18 +36,8 @@ class GroupWriter:
         checksum = writer.finish()
         self._arrays[name] = {"dtype": dtype, "shape": writer.shard.shape, "crc32": checksum}
 
-    def add_labels(self, labels: Iterable[np.ndarray], table: Table | None) -> None:
-        """Add the labels, and what leads from each back to its place in a table."""
-        self.add("labels", "<i4", labels)
-        if table is not None and table.has_lines:
-            self.add("lines", "<i8", (origin["line"] for origin in table.origins()))
-        if table is not None and table.files is not None:
-            self._attributes["files"] = [
-                {"name": name, "n_rows": n_rows} for name, n_rows in table.files.items()
-            ]
-
     def finish(self, description: Attributes) -> None:
-        attributes = {**self._attributes, **description, "arrays": self._arrays}
+        attributes = {**description, "arrays": self._arrays}
         (self._folder / GROUP_FILE).write_bytes(self._format.document(attributes))
 
 

@@ -2,21 +2,27 @@
 
 import os
 import shutil
-import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Protocol
 
 from .group import GROUP_FILE
-from .locate import Location, is_url, local_path
+from .locate import (
+    Location,
+    child_url,
+    filesystem_at,
+    is_http,
+    is_url,
+    local_path,
+    refusal_status,
+    with_retries,
+)
 from .shard import IO_BYTES
 
 PART_BYTES = 5 * 2**20  # the smallest part that S3 takes
 MAX_PARTS = 9000  # S3 allows 10,000
-RETRY_SECONDS = (0.1, 1, 4)
 _ABSENT = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 StorageOptions = Mapping[str, object]
@@ -92,44 +98,41 @@ class LocalFolder:
 
 
 class RemoteFolder:
-    """Objects behind an fsspec URL. The key "" is the object at the URL itself."""
+    """Objects behind an fsspec URL."""
 
     def __init__(self, url: str, storage_options: StorageOptions | None) -> None:
-        import fsspec
-
         self.url = url
-        self._fs, root = fsspec.url_to_fs(url, **(storage_options or {}))
-        self._is_web = url.startswith(("http://", "https://"))
-        # A signature in the query has to follow every key.
-        root, mark, query = root.partition("?") if self._is_web else (root, "", "")
-        self._root, self._query = root.rstrip("/"), mark + query
+        self._fs, root = filesystem_at(url, dict(storage_options or {}))
+        self._root, self._is_web = root.rstrip("/"), is_http(url)
 
     def read(self, key: str) -> bytes | None:
         self._fs.invalidate_cache()  # another process may have written since the last listing
-        with suppress(*_ABSENT):
-            return b"".join(self._resuming(lambda _: [self._fs.cat_file(self._path(key))]))
-        return None
+        try:
+            return with_retries(self._fs.cat_file, self._path(key))
+        except Exception as error:  # each fsspec backend has errors of its own
+            status = refusal_status(error)
+            if status == 404 or (status and self._is_web):  # where 403 often means the same
+                return None
+            raise
 
     def pieces(self, key: str) -> Iterator[bytes]:
-        return self._resuming(partial(self._pieces_from, key))
+        """After a transient error, this goes on where it was."""
+        position, stream = 0, self._pieces_from(key, 0)
 
-    def _resuming(self, read_from: Callable[[int], Iterable[bytes]]) -> Iterator[bytes]:
-        """After a transient error, go on where the reading was."""
-        position, waits = 0, list(RETRY_SECONDS)
-        while True:
+        def next_piece() -> bytes:
+            nonlocal stream
             try:
-                for piece in read_from(position):
-                    position, waits = position + len(piece), list(RETRY_SECONDS)
-                    yield piece
-                return
-            except Exception as error:  # each fsspec backend has errors of its own
+                return next(stream, b"")
+            except Exception as error:
+                stream = self._pieces_from(key, position)
                 # For the web, fsspec reports any failure to open as a missing file.
-                cause = (self._is_web and error.__cause__) or error
-                if self._is_web and getattr(cause, "status", None) in (403, 404):
-                    raise FileNotFoundError(self.url) from error
-                if not waits or isinstance(cause, (*_ABSENT, PermissionError)):
-                    raise
-                time.sleep(waits.pop(0))
+                if self._is_web and error.__cause__ and not refusal_status(error.__cause__):
+                    raise ConnectionError(f"{self.url}: {error.__cause__}") from error
+                raise
+
+        while piece := with_retries(next_piece):
+            position += len(piece)
+            yield piece
 
     def _pieces_from(self, key: str, position: int) -> Iterator[bytes]:
         # A web server may know no ranges, so its file is one stream from the start.
@@ -209,7 +212,7 @@ class RemoteFolder:
         return self._fs.async_impl or self.url.startswith(("s3://", "s3a://"))
 
     def _path(self, key: str) -> str:
-        return (f"{self._root}/{key}" if key else self._root) + self._query
+        return child_url(self._root, key) if key else self._root
 
     def _with_parent(self, key: str) -> str:
         if not self._has_objects:

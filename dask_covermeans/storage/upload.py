@@ -11,7 +11,7 @@ from pathlib import Path
 
 from .folder import Folder, RemoteFolder, StorageOptions, open_folder
 from .group import GROUP_FILE, group_document, parse_attributes
-from .locate import Location, is_url
+from .locate import Location, child_url
 from .overwriting import require_overwrite
 
 MARKER = "upload-in-progress"  # tells our own leftovers from somebody's files, and names the writer
@@ -26,10 +26,7 @@ def open_store(
     folder = open_folder(location, storage_options)
     document = folder.read(GROUP_FILE)
     if staging := parse_attributes(document).get(_FORWARD):
-        place, mark, query = (
-            str(location).partition("?") if is_url(location) else (location, "", "")
-        )
-        folder = open_folder(f"{str(place).rstrip('/')}/{staging}{mark}{query}", storage_options)
+        folder = open_folder(child_url(str(location), staging), storage_options)
         document = folder.read(GROUP_FILE)
     return folder, document
 

@@ -170,7 +170,8 @@ class SweepResult:
         fixed = {"n_clusters": len(run.centers), "n_init": 1, "random_state": run.seed}
         model = KMeans(**{**self._options, **self._summary.settings, **fixed})
         tree = self._find_tree() if labels else None
-        return adopt_run(model, run, tree, self._summary.data.feature_names)
+        data = self._summary.data
+        return adopt_run(model, run, tree, data.feature_names, data.feature_notes)
 
     def _best_run(self, k: int | None, criterion: str) -> RunResult:
         self._require_runs()

@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from ..estimator.model import KMeans
 from ..estimator.opening import as_tree, open_data, paths_of
 from ..estimator.parameters import check_enough_rows, count_restarts, run_options
+from ..inputs.source import column_list
 from ..kmeans.options import RunOptions, RunResult
 from ..kmeans.seeding.choice import automatic_init, init_for_tree
 from ..restarts.runner import check_client, run_restarts
@@ -172,8 +173,7 @@ def _only_init(earlier: SweepSummary, largest_k: int) -> str | None:
 
 def _input_options(model: KMeans) -> Attributes:
     options: Attributes = {"nan_policy": model.nan_policy, "feature_dim": model.feature_dim}
-    if model.columns is not None:
-        columns = [model.columns] if isinstance(model.columns, str) else model.columns
+    if columns := column_list(model.columns):
         options["columns"] = [int(c) if isinstance(c, Integral) else str(c) for c in columns]
     return options
 

@@ -79,9 +79,12 @@ class SweepStore:
         """Create the store, or replace its description in one step."""
         attributes = asdict(summary)
         if summary.format_version == 1:  # the release that made it can still resume it
+            del attributes["data"]["feature_notes"]
             for name in LATER_SETTINGS:
                 del attributes["settings"][name]
         document = FORMAT.document(attributes)
+        if self._folder.read(GROUP_FILE) not in (self._document, document):
+            raise FileExistsError(f"Another job wrote {self.location} meanwhile. Try again.")
         if self._document is None and isinstance(self.location, Path):
             with publish(self.location, kind=KIND, overwrite=False, protected=protected) as folder:
                 (folder / GROUP_FILE).write_bytes(document)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..estimator.labels import notes_of
+from ..estimator.opening import FeatureNotes, feature_notes
 from ..storage.group import Attributes
 from ..tree.handle import Tree
 from ..tree.store import windows
@@ -23,6 +25,7 @@ class DataSummary:
     feature_names: list[str] | None
     base: float
     leaf_size: int
+    feature_notes: FeatureNotes | None = None  # format 1 has none
 
     @classmethod
     def of(cls, tree: Tree) -> "DataSummary":
@@ -35,6 +38,7 @@ class DataSummary:
             feature_names=origin.feature_names,
             base=origin.base,
             leaf_size=origin.leaf_size,
+            feature_notes=feature_notes(notes_of(tree)),
         )
 
     def visible_traits(self) -> Attributes:

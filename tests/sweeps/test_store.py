@@ -2,6 +2,8 @@ import json
 import shutil
 from pathlib import Path
 
+import dask
+import dask.array as da
 import fsspec
 import numpy as np
 import pandas as pd
@@ -219,6 +221,27 @@ def test_the_recorded_settings_come_back(store):
     assert (model.init, model.metric, model.refine) == ("coreset", "cosine", True)
     assert model.score(frame) == pytest.approx(-result.runs.inertia[1])
     assert model.fit(frame).inertia_ == result.runs.inertia[1]
+
+
+def test_an_opened_model_finds_its_column_of_vectors(store):
+    frame = pd.DataFrame({"id": np.arange(len(X)), "vector": list(X)})
+    result = sweep(frame, [4], n_init=1, store=store, columns="vector")
+    np.testing.assert_array_equal(
+        SweepResult.open(store).best().predict(frame), result.best().labels_
+    )
+
+
+def test_a_sweep_that_appears_while_the_tree_is_built_is_left_alone(tmp_path):
+    url = f"memory://{tmp_path.name}/sweep"
+
+    def rows_and_a_rival():
+        sweep(X[:100], [2], n_init=1, store=url)
+        return X
+
+    slow = da.from_delayed(dask.delayed(rows_and_a_rival)(), X.shape, X.dtype)
+    with pytest.raises(FileExistsError, match="Another job"):
+        sweep(slow, [3], n_init=1, store=url)
+    assert SweepResult.open(url).runs.k.tolist() == [2]
 
 
 def test_a_sweep_at_a_url_resumes_after_a_broken_upload(tmp_path, computed):

@@ -10,7 +10,7 @@ import pytest
 import zarr
 
 from dask_covermeans import CoverTree
-from dask_covermeans.storage import folder, upload
+from dask_covermeans.storage import locate, upload
 from dask_covermeans.storage.folder import RemoteFolder
 from tests.tree.trees import assert_same_tree, clustered, names_in
 
@@ -115,7 +115,7 @@ def test_a_signed_web_address_without_ranges_that_fails_once(tmp_path, monkeypat
             asked.add(self.path)
 
     pytest.importorskip("aiohttp")
-    monkeypatch.setattr(folder, "RETRY_SECONDS", (0,))
+    monkeypatch.setattr(locate, "_PAUSES", (0,))
     built, asked = CoverTree.build(X, tmp_path / "tree"), set()
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=[0.01]).start()

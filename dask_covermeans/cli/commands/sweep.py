@@ -4,11 +4,12 @@ from argparse import Namespace
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import TYPE_CHECKING
 
+from ...estimator.opening import paths_of
 from ...storage.locate import kind_at
 from ...storage.publish import publish
 from ...sweeps.run import sweep
 from ...sweeps.store import KIND
-from ..opening import open_rows_or_tree, paths_of
+from ..opening import open_rows_or_tree
 from ..outputs import publish_picture, store_path
 from ..reports import Report, Stopwatch
 from .fit import kmeans_options
