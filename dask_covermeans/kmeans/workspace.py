@@ -1,7 +1,6 @@
 """Keeps one run within its memory limit."""
 
 import math
-import shutil
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +14,7 @@ from ..runtime.arithmetic import aligned, read_only
 from ..runtime.mapping import is_mapped, release_pages, request_pages
 from ..runtime.memory import BASE_MEMORY, require_memory
 from ..runtime.progress import Bar
+from ..storage.disk import free_bytes
 from ..storage.scratch import ScratchDir
 from ..tree.arrays import POINT_FIELDS, TreeArrays
 from ..tree.view import TreeView, as_floats, points_of, view_of
@@ -103,7 +103,7 @@ class Workspace:
         """Whether this much fits in memory, or comfortably on the scratch disk."""
         if n_bytes <= self.free_bytes:
             return True
-        return 1.25 * n_bytes < shutil.disk_usage(self._scratch_folder().path).free
+        return 1.25 * n_bytes < free_bytes(self._scratch_folder().path)
 
     def sample(self, count: int) -> np.ndarray:
         """Evenly spaced points, which in tree order cover every region."""

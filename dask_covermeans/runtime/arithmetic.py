@@ -96,7 +96,7 @@ def load_features(array: np.ndarray, first: int, feature: int, n_features: int) 
 @inline_reader
 def prefetch_row(array: np.ndarray, row: int) -> None:
     width = array.shape[1]
-    step = 64 // array.itemsize  # one cache line
+    step = 8 if array.itemsize == 8 else 16 if array.itemsize == 4 else 64  # one cache line
     column = 0
     while column < min(width, 16 * step):  # the processor follows a longer row by itself
         simd.prefetch(array, row * width + column)

@@ -6,12 +6,11 @@ from ...tree.arrays import TreeArrays
 from ..options import RunOptions
 from ..update import unit_length
 from ..workspace import Workspace
-from .coreset import coreset_seeds, summary_size
+from .coreset import coreset_seeds, summary_pays
 from .greedy import GreedySeeding
 from .random_rows import random_rows
 
-_MOST_EXACT_TERMS = 10**10  # rows * features * k; part of what docs/api.md guarantees
-_LEAST_SAVING = 2  # rows over those of the summary; making it costs about as much as seeding it
+MOST_EXACT_TERMS = 10**10  # rows * features * k; part of what docs/api.md guarantees
 
 
 def init_for_tree(init: str | np.ndarray, format_version: int) -> str | np.ndarray:
@@ -34,8 +33,8 @@ def seed_centers(tree: TreeArrays, options: RunOptions, seed: int) -> np.ndarray
 
 def automatic_init(n_samples: int, n_features: int, n_clusters: int) -> str:
     """Exact k-means++, unless the work is large and a summary is clearly cheaper."""
-    is_small = n_samples * n_features * n_clusters <= _MOST_EXACT_TERMS
-    if is_small or n_samples <= _LEAST_SAVING * summary_size(n_clusters, n_features):
+    is_small = n_samples * n_features * n_clusters <= MOST_EXACT_TERMS
+    if is_small or not summary_pays(n_samples, n_features, n_clusters):
         return "k-means++"
     return "coreset"
 

@@ -36,6 +36,8 @@ _SUMMARY_ROWS = (2**13, 2**18)  # the same in all, unless that leaves too few fo
 _ROUGH_ROWS_PER_CLUSTER = 2.5
 # On wide rows the nodes of a summary cost more than they prune.
 _WIDE, _WIDE_LEAF_SIZE, _LEAF_SIZE = 32, 512, 100
+# Rows over those of the summary, from which on it is cheaper than seeding on the whole tree.
+_LEAST_SAVING, _LEAST_NARROW_SAVING = 2, 16
 _TIGHT = 1 / 4  # of the rough solution's typical distance, as a node's radius
 _ITEM = np.dtype(
     [
@@ -51,6 +53,11 @@ def summary_size(n_clusters: int, n_features: int) -> int:
     per_cluster = _NARROW_ROWS_PER_CLUSTER if n_features <= _NARROW else per_cluster
     n_rows = np.clip(n_clusters * per_cluster, *_SUMMARY_ROWS)
     return int(max(n_rows, n_clusters * _ROWS_PER_CLUSTER[0]))
+
+
+def summary_pays(n_samples: int, n_features: int, n_clusters: int) -> bool:
+    saving = _LEAST_NARROW_SAVING if n_features <= _NARROW else _LEAST_SAVING
+    return n_samples > saving * summary_size(n_clusters, n_features)
 
 
 def coreset_seeds(
