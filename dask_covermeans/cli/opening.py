@@ -3,14 +3,12 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
-from ..estimator.opening import paths_of, require_metric
+from ..estimator.opening import is_stored_tree, paths_of, require_metric
 from ..inputs.files.remote import Stash
 from ..inputs.reader import CsvOptions, Expected, Request
 from ..inputs.recognise import open_reader
 from ..inputs.source import RowSource, open_source
-from ..storage.locate import kind_at
 from ..tree.handle import Tree, open_tree
-from ..tree.store import KIND as TREE_KIND
 
 __all__ = ["open_rows", "open_rows_or_tree", "paths_of"]
 
@@ -49,7 +47,7 @@ def open_rows(arguments: Namespace, expected: Expected | None = None) -> RowSour
 
 def open_rows_or_tree(arguments: Namespace) -> RowSource | Tree:
     """Also settles ``arguments.metric``, which by default is a tree's own."""
-    if len(arguments.input) > 1 or kind_at(arguments.input[0]) != TREE_KIND:
+    if len(arguments.input) > 1 or not is_stored_tree(arguments.input[0]):
         source = open_rows(arguments)
         arguments.metric = source.metric
         return source

@@ -8,9 +8,10 @@ from typing import Any, Protocol
 from ..inputs.features import fold_name, listed
 from ..inputs.libraries import require_classic_dask_arrays
 from ..inputs.reader import Expected
+from ..inputs.recognise import ZARR, format_named
 from ..inputs.source import RowSource, column_list, open_source
 from ..runtime.memory import resolve_memory_limit
-from ..storage.locate import Location, kind_at
+from ..storage.locate import Location, is_url, kind_at
 from ..tree.build.driver import Build
 from ..tree.build.split import TreeSettings
 from ..tree.cover_tree import CoverTree, plain_tree
@@ -52,7 +53,7 @@ def open_data(
         "scratch_dir": model.scratch_dir,
     }
     data = plain_tree(X) if isinstance(X, CoverTree) else X
-    if isinstance(X, str | os.PathLike) and kind_at(X, model.storage_options) == TREE_KIND:
+    if isinstance(X, str | os.PathLike) and is_stored_tree(X, model.storage_options):
         _refuse_weights(sample_weight)  # before a long download
         data = open_tree(X, **places)
     if isinstance(data, Tree):
@@ -74,6 +75,12 @@ def open_data(
     if not (data.input_in_memory if isinstance(data, Tree) else data.in_memory):
         require_classic_dask_arrays()  # now, and not when the fit is over and its labels are made
     return data
+
+
+def is_stored_tree(location: Location, storage_options: dict[str, Any] | None = None) -> bool:
+    # A server may answer anything when it is asked for a path below a file.
+    is_remote_file = is_url(location) and format_named(location) not in (None, ZARR)
+    return not is_remote_file and kind_at(location, storage_options) == TREE_KIND
 
 
 def _refuse_weights(sample_weight: object) -> None:

@@ -19,7 +19,7 @@ from .several import Several
 
 OBJECTS = {
     "numpy.ndarray": "arrays.memory:open_numpy",
-    "dask.array.Array": "dask.arrays:DaskArray",
+    "dask.array.Array": "arrays.chunked:open_dask_array",
     "dask.dataframe.DataFrame": "dask.frames:DaskFrame",
     "dask.dataframe.Series": "dask.frames:DaskFrame",
     "pandas.DataFrame": "tables.frames:PandasFrame",

@@ -389,3 +389,69 @@ def test_synthetic_points_are_seeded_and_skewed():
     assert not np.array_equal(points, traffic_like(20_000, seed=2).compute())
     counts = np.sort(np.histogram2d(*points.T, bins=30)[0], axis=None)
     assert counts[-45:].sum() > len(points) / 2
+
+
+def test_fit_writes_labels_of_many_files_as_a_table(run):
+    for name, rows in {"p2": X[:200], "p10": X[200:]}.items():
+        pd.DataFrame({"id": 7, "e": list(rows)}).to_parquet(f"{name}.parquet")
+    report = run.json("fit p*.parquet -k 3 -o r.zarr")
+    assert [file["n_rows"] for file in report["files"]] == [200, 400]
+    run.text("build p2.parquet p10.parquet t.zarr")
+    for line in ("fit p2.parquet p10.parquet -k 3", "fit t.zarr -k 3", "predict r.zarr p*.parquet"):
+        run.text(f"{line} -o l.parquet --overwrite")
+        labels = pd.read_parquet("l.parquet")
+        np.testing.assert_array_equal(labels["label"], array("r.zarr/labels"))
+        assert labels["file"].tolist() == ["p2.parquet"] * 200 + ["p10.parquet"] * 400
+    run.text("fit x.csv -k 3 -o l.csv")
+    assert pd.read_csv("l.csv")["line"].tolist() == list(range(2, 602))
+
+
+def test_images_in_and_out(run):
+    import h5py
+    import rasterio
+    import rioxarray  # noqa: F401
+    import xarray as xr
+
+    pixels = np.rint(X + 100).astype("u2")
+    pixels[7] = 0
+    coords = {"band": [1, 2], "y": 100.0 - np.arange(20), "x": 50.0 + np.arange(30)}
+    image = xr.DataArray(pixels.T.reshape(2, 20, 30), coords, name="v")
+    image = image.rio.write_crs(32618).rio.write_nodata(0)
+    image.rio.to_raster("x.tif", tiled=True, blockxsize=16, blockysize=16)
+    image.to_netcdf("x.nc")
+    image.to_zarr("i.zarr", consolidated=False)
+    image.sel(band=[2, 1]).to_netcdf("swapped.nc")
+    run.text("fit x.tif -k 3 -o r.zarr --nan-policy omit")
+    expected = np.where(pixels[:, 0], nearest(pixels, array("r.zarr/centers")), -1)
+    run.text("build x.tif t.zarr --nan-policy omit")
+    for line in (
+        "fit t.zarr -k 3",
+        "predict r.zarr x.tif --nan-policy omit",
+        "fit x.nc -k 3 --feature-dim band --nan-policy omit",
+        "predict r.zarr i.zarr/v --feature-dim band --nan-policy omit",
+    ):
+        run.text(f"{line} -o l.tif --overwrite")
+        with rasterio.open("l.tif") as file:
+            assert (file.nodata, file.crs, file.transform) == (
+                -1,
+                image.rio.crs,
+                image.rio.transform(),
+            )
+            np.testing.assert_array_equal(file.read().ravel(), expected)
+    assert "same order" in run.error("predict r.zarr swapped.nc/v --feature-dim band -o m.tif")
+    assert "--feature-dim" in run.error("fit x.nc -k 3 -o m.tif")
+    assert "needs an image" in run.error("fit x.zarr -k 3 -o m.tif")
+    assert "never overwritten" in run.error("fit t.zarr -k 3 -o x.tif --overwrite")
+    with h5py.File("cells.h5ad", "w") as file:
+        file["obsm/X_pca"] = X
+    assert run.json("predict r.zarr cells.h5ad/obsm/X_pca -o c.csv")["n_rows"] == 600
+
+
+def test_the_metric_follows_a_tree_and_a_result(run):
+    run.text("build x.zarr t.zarr --metric cosine")
+    assert run.json("fit t.zarr -k 3 -o r.zarr --checkpoint c --init random")["metric"] == "cosine"
+    assert "built with metric='cosine'" in run.error("fit t.zarr -k 3 -o e.zarr --metric euclidean")
+    assert "other settings" in run.error("fit t.zarr -k 4 -o e.zarr --checkpoint c")
+    np.save("z.npy", np.vstack([X, [0, 0]]))
+    run.text("predict r.zarr z.npy -o l.zarr --nan-policy omit")
+    assert array("l.zarr/labels").tolist() == [*(X @ array("r.zarr/centers").T).argmax(axis=1), -1]

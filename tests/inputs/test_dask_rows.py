@@ -221,3 +221,27 @@ def test_unusable_collections():
 def test_the_store_behind_a_dask_array_is_known(tmp_path):
     zarr.create_array(tmp_path / "x.zarr", data=X)
     assert open_source(da.from_zarr(tmp_path / "x.zarr") * 2).paths == [tmp_path / "x.zarr"]
+
+
+def test_rows_and_weights_as_two_streams_inside_a_task(cluster):
+    def total_weight():
+        frame = dd.from_pandas(FRAME, npartitions=4)
+        return read(frame, 1000, sample_weight=frame.w.repartition(npartitions=3))[1].sum()
+
+    with Client(cluster) as client:
+        assert client.submit(total_weight).result(timeout=60) == pytest.approx(FRAME.w.sum())
+
+
+def test_waves_widen_as_the_cluster_grows(cluster, monkeypatch):
+    with Client(cluster) as client:
+        threads, widths, get = iter([{}, {"late": 9}]), [], client.get
+
+        def recording_get(self, graph, keys, **options):
+            widths.append(len(keys))
+            return get(graph, keys, **options)
+
+        monkeypatch.setattr(client, "nthreads", lambda: next(threads, {"late": 9}))
+        with dask.config.set(scheduler=recording_get.__get__(client)):
+            monkeypatch.setattr(client, "get", recording_get.__get__(client))
+            assert_array_equal(read(da.from_array(X, chunks=(12, 4)) + 0, 400)[0], X)
+    assert widths == [2, 9, 9]

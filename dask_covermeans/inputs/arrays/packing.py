@@ -1,12 +1,16 @@
 """Missing and packed values, as the CF conventions declare them in an array's attributes."""
 
+import base64
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..libraries import require
 from ..values import as_floats, float_dtype
+
+if TYPE_CHECKING:
+    import zarr
 
 MISSING = ("_FillValue", "missing_value", "nodata")
 _NEUTRAL = {"scale_factor": 1, "add_offset": 0}
@@ -57,6 +61,17 @@ class Packing:
         xarray = require("xarray", f"An array with {' and '.join(self._scaling)}")
         packed = xarray.Dataset({"values": ("place", values.reshape(-1), dict(self._scaling))})
         return xarray.decode_cf(packed)["values"].to_numpy().reshape(values.shape)
+
+
+def zarr_attributes(array: "zarr.Array") -> dict[Any, Any]:
+    """With ``_FillValue`` where xarray keeps it. Any other array's fill_value is a plain value."""
+    attributes: dict[str, Any] = dict(array.attrs)
+    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
+        attributes.setdefault("_FillValue", array.metadata.fill_value)
+    fill = attributes.get("_FillValue")
+    if isinstance(fill, str) and fill.endswith("="):
+        attributes["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
+    return attributes
 
 
 def _numbers(attributes: Mapping[Hashable, Any], key: str, name: str) -> np.ndarray:

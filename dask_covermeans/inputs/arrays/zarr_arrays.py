@@ -1,11 +1,10 @@
 """Zarr arrays and groups: open ones, folders, zip files and URLs."""
 
-import base64
+import posixpath
 from contextlib import suppress
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import zarr
 from zarr.abc.store import Store
 from zarr.storage import LocalStore, ZipStore
@@ -17,6 +16,7 @@ from ..libraries import require
 from ..reader import Reader, Request
 from .groups import only_array
 from .labelled import features_of, open_data_array
+from .packing import zarr_attributes
 from .sliced import Grid, Sliced
 from .zarr_remote import RemoteStore
 
@@ -49,13 +49,14 @@ def _store_at(place: Place) -> Store:
 def open_node(node: zarr.Array | zarr.Group, request: Request) -> Reader:
     array = _array_of(node, request) if isinstance(node, zarr.Group) else node
     reader: Reader
-    if request.feature_dim is not None and _dimensions(array):
+    dims = _dimensions(array)
+    if request.feature_dim in dims or (request.feature_dim is not None and len(dims) > 2):
         reader = open_data_array(_as_data_array(array), request)
     else:
         grid = Grid(array.__getitem__, array.shape, array.dtype, array.chunks)  # type: ignore[arg-type]
-        reader = Sliced(grid, _attributes(array), request)
-        if array.ndim == 2 and _dimensions(array) and find_spec("xarray"):
-            reader.features, _ = features_of(_as_data_array(array), _dimensions(array)[1])
+        reader = Sliced(grid, zarr_attributes(array), request)
+        if len(dims) == 2 and _has_sibling(array, dims[1]) and find_spec("xarray"):
+            reader.features, _ = features_of(_as_data_array(array), dims[1])
     reader.paths = paths_behind(array)
     return reader
 
@@ -78,24 +79,30 @@ def _dimensions(array: zarr.Array) -> tuple[str, ...]:
     return () if None in names else tuple(names)
 
 
-def _attributes(array: zarr.Array) -> dict[Any, Any]:
-    """With ``_FillValue`` where xarray keeps it. Any other array's fill_value is a plain value."""
-    attributes: dict[str, Any] = dict(array.attrs)
-    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
-        attributes.setdefault("_FillValue", array.metadata.fill_value)
-    fill = attributes.get("_FillValue")
-    if isinstance(fill, str) and fill.endswith("="):
-        attributes["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
-    return attributes
+def _has_sibling(array: zarr.Array, name: str) -> bool:
+    path = posixpath.join(posixpath.dirname(array.path), name)
+    with suppress(OSError, ValueError):
+        return bool(array.path) and zarr.open_array(array.store, path=path, mode="r").ndim == 1
+    return False
 
 
 def _as_data_array(array: zarr.Array) -> "xr.DataArray":
     """The variable, with the coordinates that its group has for it, still in its store."""
     xarray = require("xarray", "feature_dim")
     folder, _, name = array.path.rpartition("/")
-    options = {"group": folder or None, "chunks": None, "zarr_format": array.metadata.zarr_format}
+    options: dict[str, Any] = {
+        "group": folder or None,
+        "chunks": None,
+        "zarr_format": array.metadata.zarr_format,
+    }
     for consolidated in (False, True) if name else ():  # a web server may allow no listing
         with suppress(FileNotFoundError, KeyError, ValueError):
+            group = zarr.open_group(
+                array.store, path=folder, mode="r", use_consolidated=consolidated
+            )
+            options["drop_variables"] = [
+                n for n, a in group.arrays() if a.ndim and not _dimensions(a)
+            ]
             dataset = xarray.open_zarr(
                 array.store, consolidated=consolidated, decode_coords="all", **options
             )
@@ -104,6 +111,6 @@ def _as_data_array(array: zarr.Array) -> "xr.DataArray":
     from xarray.core.indexing import LazilyIndexedArray
 
     values = LazilyIndexedArray(ZarrArrayWrapper(array))
-    variable = xarray.Variable(_dimensions(array), values, _attributes(array))
+    variable = xarray.Variable(_dimensions(array), values, zarr_attributes(array))
     variable.encoding["preferred_chunks"] = dict(zip(variable.dims, array.chunks, strict=True))
     return xarray.DataArray(variable)

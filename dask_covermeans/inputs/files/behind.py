@@ -1,20 +1,27 @@
 """The local files behind an open array, which no output may touch."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..libraries import is_instance
 
+if TYPE_CHECKING:
+    import dask.array as da
+
+
+def held_by(array: "da.Array") -> list[Any]:
+    """dask.array.from_array and from_zarr keep their argument in a layer of one entry."""
+    layers = [layer for layer in array.dask.layers.values() if layer.is_materialized()]
+    held = [value for layer in layers if len(layer) == 1 for value in layer.values()]
+    return [getattr(value, "value", value) for value in held]
+
 
 def paths_behind(array: Any) -> list[Path]:
     """As far as they can be told. Within a Dask graph, `array` may be anything."""
     if is_instance(array, "dask.array.Array"):
-        # dask.array.from_array and from_zarr keep their argument in a layer of one entry.
-        layers = [layer for layer in array.dask.layers.values() if layer.is_materialized()]
-        held = [value for layer in layers if len(layer) == 1 for value in layer.values()]
-        return [path for value in held for path in paths_behind(getattr(value, "value", value))]
+        return [path for value in held_by(array) for path in paths_behind(value)]
     location = array.filename if isinstance(array, np.memmap) else None
     if is_instance(array, "h5py.Dataset"):
         location = array.file.filename

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..reader import NoRows, Pieces, Reader, Request
-from ..values import FLOAT64, as_floats, common_dtypes
+from ..values import FLOAT64, common_dtypes
 from .arrow_columns import column_as_floats, is_vector, number_dtype, offer, vector_width
 from .columns import Choice, Column
 from .table import Table
@@ -111,9 +111,9 @@ def open_column(column: pa.Array | pa.ChunkedArray, request: Request) -> Reader:
         reader = ArrowTable(pa.table({"0": column}), replace(request, columns=["0"]))
         reader.columns = []
         return reader
-    from ..arrays.memory import NumpyArray
+    from .frames import PandasFrame
 
-    return NumpyArray(as_floats(np.asarray(column), FLOAT64, request.name), request)
+    return PandasFrame(column.to_pandas(), request)
 
 
 def open_polars(frame: Any, request: Request) -> Reader:
