@@ -4,7 +4,7 @@ import hashlib
 import zlib
 from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, cast
 
 import numpy as np
 
@@ -102,7 +102,8 @@ def self_contained(labels: PerRow) -> PerRow:
     They are named by their content, since Dask tells functions and models apart by their pickles.
     """
     if is_instance(labels, "xarray.DataArray"):
-        return labels.copy(deep=False, data=self_contained(labels.data))  # type: ignore[call-arg, arg-type]
+        image = cast("xr.DataArray", labels)
+        return image.copy(deep=False, data=self_contained(image.data))
     if not is_instance(labels, "dask.array.Array"):
         return labels
     import dask.array as da

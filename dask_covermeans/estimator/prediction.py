@@ -164,7 +164,7 @@ class _RowMap:
             data = data.rechunk({data.ndim - 1: -1})
         if self.row_shape and not math.isnan(data.size):
             # With many more clusters than features, a chunk of distances would dwarf its rows.
-            most = max(1, self.chunk_rows // math.prod(data.chunksize[1:-1]))
+            most = max(1, self.chunk_rows // int(math.prod(data.chunksize[1:-1])))
             if data.chunksize[0] > most:
                 sizes = [min(most, n - i) for n in data.chunks[0] for i in range(0, n, most)]
                 data = data.rechunk({0: tuple(sizes)})

@@ -165,10 +165,11 @@ def open_source(
 def column_list(columns: Hashable | Iterable[Hashable] | None) -> list[Hashable] | None:
     if columns is None:
         return None
-    is_many = isinstance(columns, Iterable) and not isinstance(columns, str | bytes)
     if isinstance(columns, set | frozenset):
         raise ValueError("columns must be a list, since a set has no order.")
-    if not (names := list(columns) if is_many else [columns]):  # type: ignore[arg-type]
+    if isinstance(columns, str | bytes) or not isinstance(columns, Iterable):
+        return [columns]
+    if not (names := list(columns)):
         raise ValueError("columns is empty. Name at least one, or pass None.")
     return names
 

@@ -65,7 +65,7 @@ def refusal_status(error: BaseException) -> int:
         return 404
     if isinstance(error, PermissionError):
         return 403
-    status = getattr(error, "status", None)
+    status = getattr(error, "status", 0)
     return status if status in range(400, 500) and status not in _TRY_LATER else 0
 
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
+from dask.typing import Key
 
 from ..reader import Pieces, Reader, Request
 from ..reading import unzip
 from ..tables.frames import FrameColumns, name_row_from, rows_within
 from .arrays import Collection
 from .graphs import stream_groups
-from .held import Key
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -68,7 +68,7 @@ class DaskFrame(Collection):
                 yield self._columns.floats(rows, partial(name_row_from, first + start))
             first += len(partition)
 
-    def _partitions_of(self, frame: "dd.DataFrame", max_bytes: int) -> Iterator:
+    def _partitions_of(self, frame: "dd.DataFrame | dd.Series", max_bytes: int) -> Iterator:
         graph, keys = _partitions(frame)
         groups = stream_groups(
             graph, [[key] for key in keys], math.nan, max_bytes, self._scratch_dir

@@ -13,11 +13,12 @@ import dask.multiprocessing
 import dask.threaded
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
+from dask.typing import Key
 
 from ...storage.locate import Location
 from ..libraries import is_instance
 from ..reading import read_ahead
-from .held import Held, HeldLocally, Key
+from .held import Held, HeldLocally
 from .waves import Plan
 
 if TYPE_CHECKING:

@@ -1,17 +1,15 @@
 """Results that one wave of a Dask graph leaves for later ones."""
 
 import pickle
-from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
 from dask.core import literal
 from dask.sizeof import sizeof
+from dask.typing import Key
 
 from ...storage.locate import Location
 from ...storage.scratch import ScratchDir
-
-Key = Hashable
 
 _SMALL_BYTES = 2**14  # not worth a file
 

@@ -11,8 +11,9 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from dask.core import get_dependencies, istask
+from dask.typing import Key
 
-from .held import Held, Key
+from .held import Held
 
 _WAVES_AHEAD = 2  # a result that is needed this soon stays in memory
 
