@@ -1,6 +1,7 @@
 """Independent k-means runs on one tree: on a cluster if there is one, else on the local cores."""
 
 import sys
+import time
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -14,6 +15,8 @@ from .local import Finished, Jobs, run_locally
 
 if TYPE_CHECKING:
     from distributed import Client
+
+CONNECT_SECONDS = 5
 
 
 def run_restarts(
@@ -54,10 +57,13 @@ def check_client(client: object) -> None:
         raise TypeError(f"client must be a distributed.Client or None; got {client!r}")
     if client.asynchronous:
         raise ValueError("client is asynchronous; pass a Client made with asynchronous=False")
-    if client.status in ("closing", "closed"):
-        raise ValueError("client is closed")
-    if client.status == "connecting":
-        raise ConnectionError("client has lost the connection to its scheduler")
+    deadline = time.monotonic() + CONNECT_SECONDS
+    while client.status != "running":  # another thread may be connecting it just now
+        if client.status in ("closing", "closed"):
+            raise ValueError("client is closed")
+        if time.monotonic() > deadline:
+            raise ConnectionError(f"client has not reached its scheduler in {CONNECT_SECONDS} s")
+        time.sleep(0.01)
 
 
 def _with_progress(finished: Finished, n_jobs: int, progress: bool | None) -> Finished:

@@ -34,7 +34,8 @@ def layout_fault(folder: Folder, shard: Shard) -> str | None:
 def content_fault(shard: Shard, pieces: Iterable[bytes | memoryview], crc32: int) -> str | None:
     """Check every byte of the array's file, which comes in ``pieces`` of any size."""
     checksum, rows_left, footer = 0, shard.data_bytes, b""
-    for piece in map(memoryview, pieces):
+    for data in pieces:
+        piece = memoryview(data)
         checksum = zlib.crc32(piece[:rows_left], checksum)
         footer += piece[rows_left:]
         rows_left = max(rows_left - len(piece), 0)

@@ -34,7 +34,7 @@ def lend(file: Path, owner: object) -> str | None:
     """
     topic, is_lent = f"covermeans-{uuid.uuid5(uuid.NAMESPACE_URL, str(file)).hex}", False
     for client in list(Client._instances):  # Dask does not say for whom it pickles
-        if client.status == "running":
+        if client.status == "running" and client.loop is not None:
             client.loop.add_callback(_begin_or_renew, client, topic, file, owner)
             is_lent = True
     return topic if is_lent else None

@@ -204,7 +204,7 @@ class SweepResult:
         return self._tree
 
 
-def _tabulate(rows: list[tuple[Any, ...]]) -> "pd.DataFrame":
+def _tabulate(rows: list[tuple[float, ...]]) -> "pd.DataFrame":
     import pandas as pd
 
     table = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)

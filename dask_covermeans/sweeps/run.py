@@ -33,14 +33,14 @@ _RECORDED = ("init", "max_iter", "tol", "metric", "refine")
 
 
 def sweep(
-    X_or_tree: Any,
+    X_or_tree: object,
     ks: int | Iterable[int],
     *,
     n_init: int = 10,
     random_state: object = None,
     client: "Client | None" = None,
     store: Location | None = None,
-    sample_weight: Any = None,
+    sample_weight: object = None,
     **kmeans_options: Any,
 ) -> SweepResult:
     """Run k-means for each k and restart, as single-core Dask tasks that share one tree.
@@ -113,9 +113,10 @@ def sweep(
         progress=model.progress,
     )
     if saved:
-        saved.write_summary(
-            summary, protected=[*paths_of(data), *filter(is_url, [tree.url, X_or_tree])]
-        )
+        urls = [
+            place for place in (tree.url, X_or_tree) if isinstance(place, str) and is_url(place)
+        ]
+        saved.write_summary(summary, protected=[*paths_of(data), *urls])
     with closing(finished):
         runs = chain(_save_each(finished, missing, saved), done.items())
         result = SweepResult(summary, runs, kmeans_options, tree, scored)

@@ -18,6 +18,7 @@ from ..kmeans.options import RunResult
 from ..storage.folder import LocalFolder, StorageOptions
 from ..storage.group import (
     GROUP_FILE,
+    Attributes,
     StoreFormat,
     group_document,
     json_checksum,
@@ -46,7 +47,8 @@ _STATISTICS = {
     "seeding_seconds": float,
 }
 _REQUESTS_AT_ONCE = 10
-_Item, _Outcome = TypeVar("_Item"), TypeVar("_Outcome")
+_Item = TypeVar("_Item")
+_Outcome = TypeVar("_Outcome")
 
 
 class SweepStore:
@@ -166,17 +168,15 @@ class SweepStore:
         """None if it is damaged."""
         name = _run_name(key)
         attributes = parse_attributes(self._folder.read(f"{name}/{GROUP_FILE}"))
-        fields = {field: attributes.get(field) for field in _STATISTICS}
-        checksums, arrays = {"statistics": json_checksum(fields)}, {}
+        fields: Attributes = {field: attributes.get(field) for field in _STATISTICS}
+        checksums = {"statistics": json_checksum(fields)}
         for shard in _run_shards(key[0], n_features):
             data = (self._folder.read(f"{name}/{shard.key}") or b"")[: shard.data_bytes]
             if len(data) < shard.data_bytes:
                 return None
             checksums[shard.name] = zlib.crc32(data)
-            arrays[shard.name] = np.frombuffer(data, shard.dtype).reshape(shard.shape).copy()
-        if checksums != attributes.get("checksums"):
-            return None
-        return RunResult(**{field: attributes[field] for field in _STATISTICS} | arrays)
+            fields[shard.name] = np.frombuffer(data, shard.dtype).reshape(shard.shape).copy()
+        return RunResult(**fields) if checksums == attributes.get("checksums") else None
 
     def _map(self, function: Callable[[_Item], _Outcome], items: Iterable[_Item]) -> list[_Outcome]:
         """Requests to object storage mostly wait, so they go side by side."""

@@ -243,7 +243,7 @@ def test_the_threads_of_a_worker_share_its_limit(client, X, limit, least, most):
 
 
 def test_workers_that_cannot_see_the_path_share_one_copy(client, tmp_path, worker_scratch, sent):
-    X = blobs(9000, n_features=64)
+    X = blobs(270_000)
     tree = CoverTree.build(X, tmp_path / "tree", sample_weight=np.linspace(1, 2, len(X)))
     (tmp_path / "tree").rename(tmp_path / "hidden")
     for ks in ([2, 4], [3]):
@@ -443,6 +443,13 @@ def test_runs_follow_a_cluster_that_starts_empty_and_grows(X, monkeypatch):
         Client(cluster, set_as_default=False) as client,
     ):
         assert_same_sweep(sweep(X, [3, 4], client=client, **SETTINGS), expected)
+
+
+def test_a_client_without_its_scheduler_is_refused(client, X, monkeypatch):
+    monkeypatch.setattr("dask_covermeans.restarts.runner.CONNECT_SECONDS", 0)
+    with monkeypatch.context() as patch, pytest.raises(ConnectionError, match="not reached"):
+        patch.setattr(client, "status", "connecting")
+        sweep(X, KS, client=client)
 
 
 def test_a_scheduler_that_goes_away_ends_the_sweep(X, monkeypatch):

@@ -83,12 +83,12 @@ def _cluster(dtype: str, n_rows: int, n_features: int, n_main: int, n_clusters: 
     centers[0] = centers[1]  # which leaves a cluster empty
     for algorithm in ALGORITHMS:
         KMeans(n_clusters, centers, max_iter=2, algorithm=algorithm).fit(tree)
-    options = {"n_init": 1, "max_iter": 2, "random_state": 0}
+    brief = partial(KMeans, max_iter=2, random_state=0)
     uneven, weights = rows.copy(), np.ones(len(rows))
     uneven[0], weights[0] = 1e4, 1e30  # the empty cluster takes this row, which forces a recount
-    KMeans(n_clusters, centers, **options).fit(uneven, sample_weight=weights)
-    KMeans(n_clusters, init="coreset", metric="cosine", **options).fit(rows)
-    KMeans(8, init="coreset", refine=True, **options).fit(tree)
+    brief(n_clusters, centers).fit(uneven, sample_weight=weights)
+    brief(n_clusters, init="coreset", metric="cosine").fit(rows)
+    brief(8, init="coreset", refine=True).fit(tree)
     sweep(tree, [n_clusters], init="random", n_init=1, max_iter=2, random_state=0)
 
 

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import TYPE_CHECKING
 
 from ...estimator.opening import paths_of
+from ...restarts.runner import CONNECT_SECONDS
 from ...storage.locate import kind_at
 from ...storage.publish import publish
 from ...sweeps.run import sweep
@@ -17,8 +18,6 @@ from .info import describe_sweep
 
 if TYPE_CHECKING:
     from distributed import Client
-
-_CONNECT_SECONDS = 5
 
 
 def run(arguments: Namespace) -> Report:
@@ -63,8 +62,8 @@ def _connect(address: str | None) -> AbstractContextManager["Client | None"]:
         raise ValueError(f"--scheduler {address} is not a usable address: {error}") from None
     try:
         # Not as the default, since the input is read here and not on the workers.
-        return Client(address, set_as_default=False, timeout=_CONNECT_SECONDS)
+        return Client(address, set_as_default=False, timeout=CONNECT_SECONDS)
     except OSError:
         raise ConnectionError(
-            f"No Dask scheduler answered at {address} within {_CONNECT_SECONDS} s."
+            f"No Dask scheduler answered at {address} within {CONNECT_SECONDS} s."
         ) from None
