@@ -3,14 +3,12 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
-from ..estimator.opening import is_stored_tree, paths_of, require_metric
+from ..estimator.opening import is_stored_tree, require_metric
 from ..inputs.files.remote import Stash
 from ..inputs.reader import CsvOptions, Expected, Request
 from ..inputs.recognise import open_reader
 from ..inputs.source import RowSource, open_source
 from ..tree.handle import Tree, open_tree
-
-__all__ = ["open_rows", "open_rows_or_tree", "paths_of"]
 
 _TABLE_OPTIONS = ("columns", *CsvOptions._fields)
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}

@@ -38,9 +38,9 @@ class ArrowBatches(Table):
 
     @abstractmethod
     def _record_batches(
-        self, columns: Sequence[str], n_rows: int, *, looking: bool
+        self, columns: Sequence[str], n_rows: int, max_bytes: int = 0, *, looking: bool
     ) -> Iterator[pa.RecordBatch]:
-        """Batches of at most about `n_rows`. If `looking`, they will be read again."""
+        """About `n_rows` each, for blocks of `max_bytes`. If `looking`, they are read again."""
 
     def _width(self, name: str, kind: pa.DataType, n_rows: int | None, request: Request) -> int:
         if not is_vector(kind):
@@ -57,7 +57,9 @@ class ArrowBatches(Table):
         names, dtype = self._choice.names, FLOAT64 if self.weighted else self.dtype
         n_rows = max(1, min(max_bytes, _BATCH_BYTES) // (dtype.itemsize * sum(self._widths)))
         first_row = 0
-        for whole in self._record_batches(list(dict.fromkeys(names)), n_rows, looking=False):
+        for whole in self._record_batches(
+            list(dict.fromkeys(names)), n_rows, max_bytes, looking=False
+        ):
             for start in range(0, len(whole), n_rows):
                 batch, name_row = whole.slice(start, n_rows), partial(self._name_row, first_row)
                 columns = [
@@ -89,7 +91,7 @@ class ArrowTable(ArrowBatches):
         super().__init__(request.name, data.schema, n_rows, request)
 
     def _record_batches(
-        self, columns: Sequence[str], n_rows: int, *, looking: bool
+        self, columns: Sequence[str], n_rows: int, max_bytes: int = 0, *, looking: bool
     ) -> Iterator[pa.RecordBatch]:
         if self.in_memory:
             yield from self._data.select(columns).to_batches()

@@ -12,7 +12,8 @@ from .arrow import ArrowBatches
 
 # For each column. Without a buffer, a whole row group is read; each refill is one request.
 _LEAST_BUFFER_BYTES = 2**16
-_REMOTE_BUFFER_BYTES = 2**22  # for all columns together
+_REMOTE_BLOCKS = 3  # the size of all columns' buffers together
+_MOST_BUFFER_BYTES = 2**23
 
 
 class ParquetTable(ArrowBatches):
@@ -23,10 +24,12 @@ class ParquetTable(ArrowBatches):
         super().__init__(place.name, schema, n_rows, request)
 
     def _record_batches(
-        self, columns: Sequence[str], n_rows: int, *, looking: bool
+        self, columns: Sequence[str], n_rows: int, max_bytes: int = 0, *, looking: bool
     ) -> Iterator[pa.RecordBatch]:
-        share = _REMOTE_BUFFER_BYTES // len(columns) if self._place.is_remote and not looking else 0
-        with self._open(max(share, _LEAST_BUFFER_BYTES), looking=looking) as parquet:
+        share = _REMOTE_BLOCKS * max_bytes // len(columns) if self._place.is_remote else 0
+        with self._open(
+            min(max(share, _LEAST_BUFFER_BYTES), _MOST_BUFFER_BYTES), looking=looking
+        ) as parquet:
             # A reader for each row group, so that none of them stays in memory.
             for group in range(parquet.num_row_groups):
                 yield from parquet.iter_batches(n_rows, [group], columns, use_threads=False)
