@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..storage.group import GROUP_FILE, group_document, parse_attributes, stored_kind
+from ..storage.group import GROUP_FILE, Attributes, StoreFormat, stored_kind
 from ..storage.locate import Location, is_url, local_path
 from ..storage.publish import publish
 from .options import RunOptions, RunResult
 
 KIND = "checkpoint"
-FORMAT_VERSION = 1
+_FORMAT = StoreFormat(KIND, 1, remedy="Delete it to start again.")
 SAVE_EVERY_SECONDS = 2.0  # quick iterations would wait longer for the disk than they take
 
 Job = tuple[RunOptions, int]
@@ -41,11 +41,9 @@ class Checkpoint:
         if not isinstance(location, str | os.PathLike) or is_url(location):
             raise ValueError(f"checkpoint must be a local path; got {location!r}.")
         self.path = local_path(location)
-        self._saved: dict = {}
+        self._saved: Attributes = {}
         if stored_kind(self.path) == KIND:
-            self._saved = parse_attributes((self.path / GROUP_FILE).read_bytes())
-            if self._saved["format_version"] > FORMAT_VERSION:
-                raise ValueError(f"The checkpoint {self.path} is newer. Upgrade dask-covermeans.")
+            self._saved = _FORMAT.parse((self.path / GROUP_FILE).read_bytes(), self.path)
         elif self.path.exists() and (not self.path.is_dir() or any(self.path.iterdir())):
             raise FileExistsError(
                 f"{self.path} already exists and is not a checkpoint. Choose another path."
@@ -69,10 +67,9 @@ class Checkpoint:
         settings = {**_settings(jobs[0][0], [seed for _, seed in jobs]), "init": init}
         self._require(settings)
         if not self._saved:
-            self._saved = {"kind": KIND, "format_version": FORMAT_VERSION, **settings}
-            self._saved["tree"] = fingerprint
+            self._saved = {**settings, "tree": fingerprint}
             with publish(self.path, kind=KIND, overwrite=False, protected=protected) as folder:
-                (folder / GROUP_FILE).write_bytes(group_document(self._saved))
+                (folder / GROUP_FILE).write_bytes(_FORMAT.document(self._saved))
         if self._saved["tree"] != fingerprint:
             raise self._refusal("on another tree: the rows, weights or build settings differ")
         for draft in self.path.glob("*.partial"):
@@ -88,7 +85,7 @@ class Checkpoint:
         stage = StageFile(self.path, job[1]).load()
         return stage is None or stage.n_rounds >= 0
 
-    def _require(self, settings: dict) -> None:
+    def _require(self, settings: Attributes) -> None:
         differences = [
             f"{name}={self._saved[name]!r}, not {value!r}"
             for name, value in settings.items()
@@ -103,7 +100,7 @@ class Checkpoint:
         )
 
 
-def _settings(options: RunOptions, seeds: list[int]) -> dict:
+def _settings(options: RunOptions, seeds: list[int]) -> Attributes:
     """What decides the result, besides the tree and ``init``."""
     names = ("n_clusters", "max_iter", "tol", "metric", "refine")
     settings = {name: getattr(options, name) for name in names}

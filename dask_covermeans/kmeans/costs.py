@@ -37,6 +37,10 @@ LEAST_TILE_FEATURES = 17  # float scans are as quick for rows of two vectors
 _LEAST_TILE_TERMS = 2**11  # features * k; below this, the work around the tiles dominates
 _EXACT_OVER_TILE = 64  # the cost of an exact distance over that of one in a tile
 _FREE_CONTENDERS = 3  # for each row; float sketches have their own costs
+# Bounds on panels are coarser than those on float sketches, and every iteration reads them all.
+# They win where a row has many rivals in many features, and more so the more panels there are.
+RIVAL_REACH = 2  # a rival is within this many times the distance to the nearest centre
+_LEAST_RIVALRY = 12_000  # rivals * main features * panels
 REGROUPING = 0.2  # of a typical distance: after a larger first step, groups are formed anew
 
 
@@ -63,3 +67,7 @@ def tiles_pay(n_features: int, n_clusters: int, n_contenders: float) -> bool:
     if n_features < LEAST_TILE_FEATURES or n_features * n_clusters < _LEAST_TILE_TERMS:
         return False
     return n_contenders <= _FREE_CONTENDERS + n_clusters / _EXACT_OVER_TILE
+
+
+def tile_bounds_pay(n_rivals: float, n_main: int, n_panels: int) -> bool:
+    return n_rivals * n_main * n_panels >= _LEAST_RIVALRY

@@ -18,10 +18,10 @@ from .options import RunOptions, RunResult
 
 Converge = Callable[[Stage, RunOptions], RunResult]
 
-_FIRST_SHARE = 0.1  # of the clusters, split in a round; every setback halves it
-_MOST_ROUNDS, _MOST_SETBACKS = 12, 4
+_FIRST_SHARE = 0.15  # of the clusters, split in a round; every setback halves it
+_MOST_ROUNDS, _MOST_SETBACKS = 8, 3
 _LEAST_GAIN = 1e-4  # a round that lowers the inertia by a smaller share is a setback
-_SPLIT_ITERATIONS, _MERGE_ITERATIONS = 10, 10
+_TRIAL_ITERATIONS = 5  # after a split and after a merge; more bring nothing that the end does not
 _SPLIT_OFFSET = 0.01  # of a cluster's typical radius
 _BLOCK_DISTANCES = 2**17
 
@@ -47,8 +47,8 @@ def refine(
         while stage.n_rounds < _MOST_ROUNDS and stage.n_setbacks < _MOST_SETBACKS and best.inertia:
             count = math.ceil(_FIRST_SHARE * options.n_clusters / 2**stage.n_setbacks)
             random = np.random.default_rng([seed, stage.n_rounds])
-            grown = iterated(_split(best, count, random), _SPLIT_ITERATIONS)
-            trial = iterated(_merge(grown, options.n_clusters), _MERGE_ITERATIONS)
+            grown = iterated(_split(best, count, random), _TRIAL_ITERATIONS)
+            trial = iterated(_merge(grown, options.n_clusters), _TRIAL_ITERATIONS)
             is_setback = trial.inertia > best.inertia * (1 - _LEAST_GAIN)
             best = trial if trial.inertia < best.inertia else best
             stage = stage._replace(

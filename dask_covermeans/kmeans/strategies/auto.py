@@ -8,8 +8,10 @@ import numpy as np
 import psutil
 
 from ...runtime.simd import LANES
+from ...runtime.tiles import BYTE_PANEL
 from .. import costs
 from ..assignment import Assignment, Strategy
+from ..distances import center_distances
 from ..screening.byte_sketch import suits_bytes
 from ..screening.sketch import choose_encoding
 from ..screening.survey import project, take_survey
@@ -32,8 +34,9 @@ class Auto:
         self._strategy: NodeMargins | Strategy = NodeMargins(workspace, state, projection)
         n_samples, n_features = workspace.tree.points.shape
         sizes = n_samples, self._survey.n_main, len(centers)
-        from_disk = n_samples * (4 * n_features + bound_bytes(1, 1)) > psutil.virtual_memory().total
-        self._bounds_work = costs.bounds_iteration(*sizes, from_disk)
+        n_bytes = n_samples * (4 * n_features + bound_bytes(1, 1))
+        self._from_disk = n_bytes > psutil.virtual_memory().total
+        self._bounds_work = costs.bounds_iteration(*sizes, self._from_disk)
         self._credit = self._full_credit = costs.tree_credit(*sizes)
 
     def assign(self, centers: np.ndarray, movement: np.ndarray) -> None:
@@ -46,13 +49,19 @@ class Auto:
             self._strategy = self._without_the_tree(centers)
         self._strategy.assign(centers, movement)
 
+    def _prefers_tiles(self, centers: np.ndarray) -> bool:
+        if not suits_bytes(self._survey, centers):
+            return False
+        distances = center_distances(self._survey.sample, centers)
+        is_rival = distances <= costs.RIVAL_REACH * distances.min(axis=1, keepdims=True)
+        sizes = np.median(is_rival.sum(axis=1)), self._survey.n_main, -(-len(centers) // BYTE_PANEL)
+        return self._from_disk or costs.tile_bounds_pay(*sizes)  # tiles need no second copy on disk
+
     def _without_the_tree(self, centers: np.ndarray) -> Strategy:
         workspace, state, n_samples = self._workspace, self._state, len(self._state.labels)
         if self._only_once:
             return Lloyd(workspace, state)
-        if suits_bytes(self._survey, centers) and workspace.has_room(
-            n_samples * costs.MODEST_BOUNDS
-        ):
+        if self._prefers_tiles(centers) and workspace.has_room(n_samples * costs.MODEST_BOUNDS):
             return TileBounds(workspace, state, self._survey, centers)
         encoding = choose_encoding(workspace, self._survey, centers)
         size = costs.float_group_size(len(centers), encoding.width)
