@@ -1,7 +1,10 @@
 """KMeans on data that is not in memory, and on xarray."""
 
 import gc
+import os
 import pickle
+import subprocess
+import sys
 
 import dask
 import dask.array as da
@@ -208,3 +211,13 @@ def test_the_clustering_does_not_depend_on_how_it_is_computed(init, tmp_path):
         with loopback_cluster(2) as cluster, Client(cluster):
             outcomes["distributed"] = fit(da.from_zarr(stored))
     assert [name for name, outcome in outcomes.items() if outcome != expected] == []
+
+
+def test_query_planning_is_refused_before_any_work(tmp_path):
+    np.save(tmp_path / "x.npy", X)
+    code = "from dask_covermeans import KMeans; KMeans(2).fit('x.npy')"
+    setting = {**os.environ, "DASK_ARRAY__QUERY_PLANNING": "True"}
+    ended = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=setting, capture_output=True
+    )
+    assert b"array.query-planning is not supported" in ended.stderr

@@ -78,9 +78,11 @@ class DaskFrame(Collection):
 
 def _partitions(frame: "dd.DataFrame | dd.Series") -> tuple[dict, list[Key]]:
     """An optimised graph with the frame's own partitions. `optimize` would merge small files."""
-    lowered = frame.expr.simplify().lower_completely().simplify().fuse()
+    lowered = frame.expr.simplify().lower_completely().simplify()
     if lowered.npartitions != frame.npartitions:  # a filter has pruned some
         lowered = frame.expr.lower_completely()
+    if hasattr(type(lowered), "fuse"):  # which early 2025 releases lack, and which only saves tasks
+        lowered = lowered.fuse()
     return dict(lowered.__dask_graph__()), lowered.__dask_keys__()
 
 
