@@ -27,6 +27,9 @@ _FIRST_PASS_FEATURES = 64  # wider rows gain as much from the tiles as they cost
 _FIRST_PASS_BLOCKS = 16  # making the sketch costs as much as this many
 _PATIENCE = 1 / 16  # the share of that pass that the tree may lose before it is left
 
+# The tree is not even tried if a typical row has this many rivals, and this share of all centres.
+_HOPELESS_RIVALS, _HOPELESS_SHARE = 64, 0.5
+
 # Groups on float sketches: larger ones cost more to scan, smaller ones more to check.
 _SCAN_OVER_CHECK = 6
 WIDTH_FOR_ELKAN = 96  # from here on, one distance costs more than the bound that may save it
@@ -54,6 +57,10 @@ def tree_credit(n_samples: int, n_main: int, n_clusters: int) -> int:
     n_blocks = max(n_clusters / LANES, _FIRST_PASS_BLOCKS)
     block = _FIRST_PASS_BLOCK + min(n_main, _FIRST_PASS_FEATURES)
     return int(n_samples * n_blocks * block * _PATIENCE)
+
+
+def tree_is_hopeless(n_rivals: float, n_clusters: int) -> bool:
+    return n_rivals >= max(_HOPELESS_RIVALS, _HOPELESS_SHARE * n_clusters)
 
 
 def float_group_size(n_clusters: int, width: int) -> int:

@@ -30,14 +30,18 @@ class Auto:
     ) -> None:
         self._workspace, self._state, self._only_once = workspace, state, only_once
         self._survey = take_survey(workspace, centers)
-        projection = None if only_once else project(workspace, self._survey)
-        self._strategy: NodeMargins | Strategy = NodeMargins(workspace, state, projection)
         n_samples, n_features = workspace.tree.points.shape
         sizes = n_samples, self._survey.n_main, len(centers)
         n_bytes = n_samples * (4 * n_features + bound_bytes(1, 1))
         self._from_disk = n_bytes > psutil.virtual_memory().total
         self._bounds_work = costs.bounds_iteration(*sizes, self._from_disk)
         self._credit = self._full_credit = costs.tree_credit(*sizes)
+        self._strategy: NodeMargins | Strategy
+        if self._survey.typical and costs.tree_is_hopeless(self._rivals(centers), len(centers)):
+            self._strategy = self._without_the_tree(centers)
+        else:
+            projection = None if only_once else project(workspace, self._survey)
+            self._strategy = NodeMargins(workspace, state, projection)
 
     def assign(self, centers: np.ndarray, movement: np.ndarray) -> None:
         if isinstance(self._strategy, NodeMargins):
@@ -49,12 +53,16 @@ class Auto:
             self._strategy = self._without_the_tree(centers)
         self._strategy.assign(centers, movement)
 
+    def _rivals(self, centers: np.ndarray) -> float:
+        """How many centres are not much farther from a typical row than its nearest."""
+        distances = center_distances(self._survey.sample, centers)
+        is_rival = distances <= costs.RIVAL_REACH * distances.min(axis=1, keepdims=True)
+        return float(np.median(is_rival.sum(axis=1)))
+
     def _prefers_tiles(self, centers: np.ndarray) -> bool:
         if not suits_bytes(self._survey, centers):
             return False
-        distances = center_distances(self._survey.sample, centers)
-        is_rival = distances <= costs.RIVAL_REACH * distances.min(axis=1, keepdims=True)
-        sizes = np.median(is_rival.sum(axis=1)), self._survey.n_main, -(-len(centers) // BYTE_PANEL)
+        sizes = self._rivals(centers), self._survey.n_main, -(-len(centers) // BYTE_PANEL)
         return self._from_disk or costs.tile_bounds_pay(*sizes)  # tiles need no second copy on disk
 
     def _without_the_tree(self, centers: np.ndarray) -> Strategy:

@@ -161,13 +161,13 @@ def test_handed_over_bounds_hold_for_every_point(kind, d):
 
 
 @pytest.mark.parametrize(
-    ("d", "expected"), [(2, NodeMargins), (32, GroupBounds), (700, TileBounds)]
+    ("d", "k", "expected"), [(2, 20, NodeMargins), (32, 20, GroupBounds), (64, 200, TileBounds)]
 )
-def test_auto_leaves_the_tree_only_where_it_cannot_prune(d, expected):
-    X = np.random.default_rng(0).random((max(60_000 // d, 1000), d))
-    workspace = Workspace(tree_of(X, leaf_size=100), RunOptions(20))
-    strategy = auto.Auto(workspace, empty_assignment(workspace, 20), X[:20])
-    strategy.assign(X[:20].copy(), np.full(20, np.inf))
+def test_auto_leaves_the_tree_only_where_it_cannot_prune(d, k, expected):
+    X = np.random.default_rng(0).random((60_000 // d, d))
+    workspace = Workspace(tree_of(X, leaf_size=100), RunOptions(k))
+    strategy = auto.Auto(workspace, empty_assignment(workspace, k), X[:k])
+    strategy.assign(X[:k].copy(), np.full(k, np.inf))
     assert isinstance(strategy._strategy, expected)
 
 
