@@ -15,7 +15,7 @@ from ..runtime.arithmetic import (
     whole_vectors,
 )
 from ..runtime.jit import bundle, inline, kernel, subroutine
-from ..runtime.simd import LANES, load, splat, store
+from ..runtime.simd import LANES, Lanes, load, splat, store
 from ..tree.aggregate import weight_of_point
 from ..tree.view import Points, TreeView, point_row
 from .workspace import Workspace
@@ -55,7 +55,7 @@ def empty_assignment(workspace: Workspace, n_clusters: int) -> Assignment:
 
 
 @inline
-def _add_vector(sums: np.ndarray, cluster: int, feature: int, values: object, rest: object) -> None:
+def _add_vector(sums: np.ndarray, cluster: int, feature: int, values: Lanes, rest: Lanes) -> None:
     first = cluster * 2 * sums.shape[2] + feature
     second = first + sums.shape[2]
     leading, remainder = add_exactly(load(sums, first), load(sums, second), values, rest)
@@ -65,7 +65,7 @@ def _add_vector(sums: np.ndarray, cluster: int, feature: int, values: object, re
 
 @inline
 def _move_vector(
-    sums: np.ndarray, old: int, new: int, feature: int, values: object, rest: object
+    sums: np.ndarray, old: int, new: int, feature: int, values: Lanes, rest: Lanes
 ) -> float:
     _add_vector(sums, new, feature, values, rest)
     if old == UNASSIGNED:

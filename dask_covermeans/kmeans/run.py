@@ -54,8 +54,8 @@ def run_kmeans(tree: TreeArrays, options: RunOptions, seed: int) -> tuple[RunRes
         del labels  # their memory is needed
         stage = refine(result, stage, options, lambda *start: _converge(tree, *start)[0], file)
         result, labels = _converge(tree, stage, options)
-    seconds = {"seconds": time.perf_counter() - began, "seeding_seconds": seeded - began}
-    return replace(result, seed=seed, **seconds), labels
+    seconds = time.perf_counter() - began
+    return replace(result, seed=seed, seconds=seconds, seeding_seconds=seeded - began), labels
 
 
 def iterate(tree: TreeArrays, centers: np.ndarray, options: RunOptions) -> Iterator[Step]:

@@ -1,13 +1,13 @@
 """Distances, their rounding allowances, and sums that lose nothing."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from . import simd
 from .jit import inline, inline_reader
-from .simd import LANES, at, load, splat, widen
+from .simd import LANES, Lanes, at, load, splat, widen
 
 # Far above the rounding of a float64 distance over 100,000 features, far below any useful bound.
 ROUNDING = 2.0**-36
@@ -61,7 +61,9 @@ def distance(a: np.ndarray, row_a: int, b: np.ndarray, row_b: int) -> float:
 
 
 @inline_reader
-def squared_distances_to_lanes(points: np.ndarray, row: int, lanes: np.ndarray, block: int) -> Any:
+def squared_distances_to_lanes(
+    points: np.ndarray, row: int, lanes: np.ndarray, block: int
+) -> Lanes:
     """Squared distances from one point to eight others, held as ``lanes[block, feature, :]``."""
     n_features = points.shape[1]
     i, j = row * n_features, block * n_features * LANES
@@ -83,7 +85,7 @@ def squared_distances_to_lanes(points: np.ndarray, row: int, lanes: np.ndarray, 
 
 
 @inline_reader
-def load_features(array: np.ndarray, first: int, feature: int, n_features: int) -> Any:
+def load_features(array: np.ndarray, first: int, feature: int, n_features: int) -> Lanes:
     """Up to eight features, as float64, of the row that begins at flat position ``first``."""
     if feature + LANES <= n_features:
         return widen(load(array, first + feature))
@@ -105,7 +107,9 @@ def prefetch_row(array: np.ndarray, row: int) -> None:
 
 
 @inline
-def add_exactly(leading: Any, remainder: Any, value: Any, value_remainder: Any) -> tuple[Any, Any]:
+def add_exactly(
+    leading: Lanes, remainder: Lanes, value: Lanes, value_remainder: Lanes
+) -> tuple[Lanes, Lanes]:
     """Add two numbers (or vectors) that are each held in two parts, to about 106 bits.
 
     Sums kept this way round to the same float64 whatever the order of their terms. That is why
@@ -118,7 +122,7 @@ def add_exactly(leading: Any, remainder: Any, value: Any, value_remainder: Any) 
 
 
 @inline
-def multiply_exactly(a: Any, b: Any) -> tuple[Any, Any]:
+def multiply_exactly(a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
     product = a * b
     return product, simd.fma(a, b, (a - a) - product)
 
@@ -138,7 +142,7 @@ def whole_vectors(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-def aligned(shape: tuple[int, ...], dtype: Any, fill: float = 0) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike, fill: float = 0) -> np.ndarray:
     """An array that starts on a cache line, so that no vector load straddles two."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(n_bytes + 64, np.uint8)

@@ -3,9 +3,9 @@
 import math
 import mmap
 import os
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 _REQUEST_BYTES = 2**19  # Linux cuts a longer request to what the device takes at once
 
@@ -15,7 +15,11 @@ class _SharedMap(mmap.mmap):
 
 
 def map_file(
-    path: str | os.PathLike[str], dtype: Any, shape: tuple[int, ...], *, writable: bool = False
+    path: str | os.PathLike[str],
+    dtype: DTypeLike,
+    shape: tuple[int, ...],
+    *,
+    writable: bool = False,
 ) -> np.ndarray:
     """Map the start of an existing file as an array."""
     n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
@@ -52,7 +56,7 @@ def request_pages(rows: np.ndarray) -> None:
         mapping.madvise(mmap.MADV_WILLNEED, first, min(_REQUEST_BYTES, stop - first))
 
 
-def _map_behind(array: Any) -> mmap.mmap | None:
+def _map_behind(array: object) -> mmap.mmap | None:
     while isinstance(array, np.ndarray):
         if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap):
             # Dropping the pages of a copy-on-write map would undo the user's edits.

@@ -218,7 +218,7 @@ def _lay_out(panels: Panels) -> None:
         first, offset = center * sketch.codes.shape[1], 0
         for feature in range(len(zero)):
             code = at(sketch.codes, first + feature)
-            offset += (np.int32(code) - 128) * np.int32(at(zero, feature))
+            offset += (int(code) - 128) * int(at(zero, feature))
             sketch.codes[np.uint64(center), np.uint64(feature)] = code ^ 128
         panels.lines[panel, 0, column] = -offset
         for line in range(1, n_lines):

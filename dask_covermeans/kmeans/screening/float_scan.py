@@ -3,14 +3,14 @@
 All lengths here are in the units of the sketches.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...runtime import simd
 from ...runtime.arithmetic import aligned, read_only, whole_vectors
 from ...runtime.jit import bundle, inline, subroutine
-from ...runtime.simd import LANES, add_squared_gaps, at, load, splat, store
+from ...runtime.simd import LANES, Lanes, add_squared_gaps, at, load, splat, store
 from ...tree.view import Points
 from ..assignment import nearest_among
 from .sketch import TRUSTED, Float32, Sketch
@@ -65,7 +65,7 @@ def lower_bound(screen: Screen, squared: np.float32, slack: np.float32) -> np.fl
 
 
 @inline
-def lower_bounds(screen: Screen, squared: Any, slack: np.float32) -> Any:
+def lower_bounds(screen: Screen, squared: Lanes, slack: np.float32) -> Lanes:
     bounds = simd.sqrt(squared) * splat(np.float32(1) - screen.tolerance) - splat(slack)
     return simd.maximum(bounds, splat(np.float32(0)))
 
@@ -108,7 +108,7 @@ def screen_one(screen: Screen, rows: np.ndarray, point: int, slot: int) -> np.fl
 
 
 @inline
-def screen_block(screen: Screen, rows: np.ndarray, point: int, block: int) -> Any:
+def screen_block(screen: Screen, rows: np.ndarray, point: int, block: int) -> Lanes:
     """From one point to the eight centres of a block."""
     lanes, n_columns = screen.lanes, screen.lanes.shape[1]
     i, j = point * rows.shape[1], block * n_columns * LANES

@@ -11,7 +11,7 @@ e * (width + 3) * D. Slack and tolerance allow more, which also covers their own
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class Sketch(NamedTuple):
 class Float32:
     """Every feature, shifted and scaled. Points far beyond ``extent`` are only slower."""
 
-    dtype: Any = np.float32
+    dtype: type = np.float32
 
     def __init__(self, origin: np.ndarray, extent: float) -> None:
         self.origin = padded(origin)

@@ -7,7 +7,7 @@ import numpy as np
 from ...runtime import simd
 from ...runtime.arithmetic import aligned, load_features, padded_up, read_only, whole_vectors
 from ...runtime.jit import inline, kernel
-from ...runtime.simd import LANES, at, load, splat
+from ...runtime.simd import LANES, Lanes, at, load, splat
 from ...tree.view import as_floats
 from ..distances import center_distances, middle_of
 from ..workspace import Workspace
@@ -96,7 +96,7 @@ def padded(values: np.ndarray) -> np.ndarray:
 
 
 @inline
-def shifted(points: np.ndarray, point: int, feature: int, origin: np.ndarray) -> object:
+def shifted(points: np.ndarray, point: int, feature: int, origin: np.ndarray) -> Lanes:
     n_features = points.shape[1]
     return load_features(points, point * n_features, feature, n_features) - load(origin, feature)
 

@@ -42,7 +42,8 @@ def automatic_init(n_samples: int, n_features: int, n_clusters: int) -> str:
 def _draw(workspace: Workspace, options: RunOptions, random: np.random.Generator) -> np.ndarray:
     init = options.init
     if init == "auto":
-        init = automatic_init(*workspace.tree.points.shape, options.n_clusters)
+        n_samples, n_features = workspace.tree.points.shape
+        init = automatic_init(n_samples, n_features, options.n_clusters)
     try:
         if init == "random":
             return random_rows(workspace, options.n_clusters, random)

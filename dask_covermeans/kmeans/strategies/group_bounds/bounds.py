@@ -5,13 +5,13 @@ only those that fail. In front of them stands one margin for each point, as in H
 Lengths are in the units of the sketches.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ....runtime import simd
 from ....runtime.jit import bundle, inline, kernel, subroutine
-from ....runtime.simd import LANES, at, load, splat, store
+from ....runtime.simd import LANES, Lanes, at, load, splat, store
 from ....tree.view import TreeView
 from ...assignment import DISTANCES, Assignment, set_label
 from ...screening.float_scan import (
@@ -53,7 +53,7 @@ def remember(bounds: Bounds, point: int, label: int, upper: np.float32, lower: n
 
 
 @inline
-def current_lower(bounds: Bounds, point: int, label: int, group: int, upper: np.float32) -> Any:
+def current_lower(bounds: Bounds, point: int, label: int, group: int, upper: np.float32) -> Lanes:
     """Eight groups' bounds: the stored ones, or what Eq. 4 gives from the point's own centre."""
     width = bounds.lower.shape[1]
     lower = load(bounds.lower, point * width + group) - load(bounds.group_travel, group)
