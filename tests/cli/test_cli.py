@@ -21,7 +21,7 @@ from dask_covermeans.cli.commands import fit, predict
 from dask_covermeans.cli.synthetic import traffic_like
 from dask_covermeans.kmeans.options import ALGORITHMS
 from dask_covermeans.sweeps.criteria import CRITERIA
-from dask_covermeans.tree.cover_tree import CoverTree
+from dask_covermeans.tree.cover_tree import CoverTree, plain_tree
 from tests.loopback import loopback_cluster
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -366,7 +366,9 @@ def test_the_choices_in_the_help_are_the_librarys():
 def test_the_picture_shows_each_cluster_in_its_place_and_colour():
     points = np.repeat([[0.0, 0], [10, 0], [0, 8]], 50, axis=0)
     tree = CoverTree.build(points)
-    [image] = density.plot_density(tree, KMeans(3, random_state=0).fit(tree)).axes[0].images
+    [image] = (
+        density.plot_density(plain_tree(tree), KMeans(3, random_state=0).fit(tree)).axes[0].images
+    )
     pixels = np.asarray(image.get_array())
     rows, columns = np.nonzero(pixels[..., 3])
     left, right, bottom, top = image.get_extent()
@@ -379,7 +381,7 @@ def test_the_picture_shows_each_cluster_in_its_place_and_colour():
 @pytest.mark.parametrize("points", [X[:, :1], np.c_[X, X**2], np.ones((1, 3)), 1e20 + 0 * X])
 def test_the_picture_holds_every_row_of_any_shape(points):
     tree = CoverTree.build(points)
-    figure = density.plot_density(tree, KMeans(1).fit(tree))
+    figure = density.plot_density(plain_tree(tree), KMeans(1).fit(tree))
     assert figure.axes[0].get_title().endswith("in black")  # and not "rows lie outside"
 
 

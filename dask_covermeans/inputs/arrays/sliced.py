@@ -103,7 +103,8 @@ class Sliced(Reader):
     def _band_shape(self, shape: Shape, tile: Shape | None, max_bytes: int) -> Shape:
         """A box of consecutive rows and whole tiles: of `max_bytes`, or else the least there is."""
         tile = tile or (1,) * len(shape)
-        n_rows = max(1, max_bytes // (self._row_values * self._grid.dtype.itemsize))
+        value_bytes = max(self._grid.dtype.itemsize, self.dtype.itemsize)  # as read, or as floats
+        n_rows = max(1, max_bytes // (self._row_values * value_bytes))
         for axis in range(self._n_sample_dims):
             slab = max(1, math.prod(shape[axis + 1 : self._n_sample_dims]))
             if slab <= n_rows or tile[axis] > 1:
