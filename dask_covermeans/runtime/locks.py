@@ -5,6 +5,7 @@ Only locks that the system frees when their process dies count as locks.
 
 import contextlib
 import inspect
+import sys
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -29,6 +30,24 @@ def try_lock(path: Path, patience: float = 0) -> BaseFileLock | None:
         lock.release()
         return None
     return lock
+
+
+def is_free(path: Path) -> bool:
+    """Whether nobody holds a lock. Unlike taking it, this never makes the file, which would keep
+    its owner from removing the folder."""
+    if sys.platform == "win32":
+        lock = try_lock(path)
+        if lock is not None:
+            lock.release()
+        return lock is not None
+    import fcntl
+
+    try:
+        with open(path, "r+b") as file:
+            fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
 
 
 def drop_lock(lock: BaseFileLock | None, path: Path) -> None:

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import psutil
 
-from ..runtime.locks import try_lock
+from ..runtime.locks import is_free
 
 # Hashes of the machine, its boot and the set of processes in view; a process; a random part.
 TAG = re.compile(r"([0-9a-f]{8})-([0-9a-f]{8})-([0-9a-f]{8})-(\d+)-[0-9a-f]{12}")
@@ -36,10 +36,8 @@ def new_tag() -> str:
 def owner_of(folder: Path, tag: re.Match[str], lock_file: Path, locks_work: bool) -> Owner:
     """The state of whoever made ``folder``, and locked ``lock_file`` if that was possible."""
     has_lock = locks_work and lock_file.exists()
-    if has_lock:
-        if (lock := try_lock(lock_file)) is None:
-            return Owner.ALIVE
-        lock.release()
+    if has_lock and not is_free(lock_file):
+        return Owner.ALIVE
     machine, boot, view = _place()
     if tag[2] != boot:
         with contextlib.suppress(OSError):
