@@ -46,7 +46,7 @@ def _many_runs(row: Row) -> list[str]:
         f"{row['n_init']} restarts, on {row['n_rows']:,} traffic-like rows with default settings. "
         f"Building the tree into a store took {seconds(row['build_seconds'])}. The sweep, seeding "
         f"included, ran on {N_WORKERS} single-threaded workers. The scheduler has no core of its "
-        "own here, so its and the workers' [monitoring](sweeps.md#where-the-runs-execute) takes "
+        "own here, so its and the workers' [monitoring](clusters.md#where-the-runs-execute) takes "
         "time from the runs. For comparison, independent processes shared the same runs; their "
         "mean time credits them with perfect balance.",
         table(["workers", "time", "range", "throughput"], lines),
