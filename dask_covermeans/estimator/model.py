@@ -26,7 +26,14 @@ from ..restarts.seeds import restart_seeds, root_seed
 from ..tree.handle import Tree
 from .labels import labels_like_input, notes_of, self_contained
 from .opening import FeatureNotes, as_tree, feature_notes, open_data, paths_of
-from .parameters import check_enough_rows, count_restarts, resources, restart_jobs, run_options
+from .parameters import (
+    check_enough_rows,
+    count_restarts,
+    ignores_tree_shape,
+    resources,
+    restart_jobs,
+    run_options,
+)
 from .prediction import predict_labels, total_inertia, transform_rows
 
 # What a pickle of the first release lacks.
@@ -189,7 +196,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             checkpoint.require_settings(options, seeds)
         if isinstance(data, RowSource):
             check_enough_rows(data.n_rows, options.n_clusters)
-        tree = as_tree(self, data)
+        tree = as_tree(self, data, may_be_flat=ignores_tree_shape(options) and not checkpoint)
         check_enough_rows(tree.n_samples, options.n_clusters)
         jobs = restart_jobs(tree, options, self.init, seeds)
         if checkpoint:

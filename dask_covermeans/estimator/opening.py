@@ -117,8 +117,8 @@ def paths_of(data: RowSource | Tree) -> list[Path]:
     return [] if data.path is None else [data.path]
 
 
-def as_tree(model: InputSettings, data: RowSource | Tree) -> Tree:
+def as_tree(model: InputSettings, data: RowSource | Tree, may_be_flat: bool = False) -> Tree:
     if isinstance(data, Tree):
         return data
     limit = resolve_memory_limit(model.memory_limit)
-    return Build(data, TreeSettings(), limit, model.scratch_dir, model.progress).tree()
+    return Build(data, TreeSettings(), limit, model.scratch_dir, model.progress, may_be_flat).tree()

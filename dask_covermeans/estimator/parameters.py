@@ -90,6 +90,12 @@ def restart_jobs(
     return jobs
 
 
+def ignores_tree_shape(options: RunOptions) -> bool:
+    """Whether a fit draws nothing from its tree, and is free to do without it."""
+    is_given = isinstance(options.init, np.ndarray)
+    return is_given and options.algorithm == "auto" and not options.refine
+
+
 def check_enough_rows(n_samples: int | None, n_clusters: int) -> None:
     if n_samples is not None and n_samples < n_clusters:
         raise ValueError(

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..runtime.progress import progress_bar
 from ..tree.arrays import TreeArrays
+from ..tree.build.flat import has_flat_size
 from .assignment import CHANGES, DISTANCES, Assignment, Strategy, empty_assignment
 from .checkpoint import Stage, StageFile
 from .distances import own_copy
@@ -23,7 +24,7 @@ from .strategies.group_bounds.strategy import GroupBounds
 from .strategies.hybrid import Hybrid
 from .strategies.lloyd import Lloyd
 from .strategies.two_bounds import EXPONION, HAMERLY, SHALLOT, TwoBounds
-from .update import cluster_means, mean_variance, summarize, update_centers
+from .update import cluster_means, mean_variance, summarize, summarize_rows, update_centers
 from .workspace import Workspace
 
 _QUIET_SECONDS = 2  # a longer assignment gets a bar of its own
@@ -84,7 +85,9 @@ def _converge(
         with progress_bar("Iterating", n_left, options.progress, "iterations") as bar:
             for step in _iterate(workspace, state, stage, options, file):  # noqa: B007 (it is kept)
                 bar.update(1)
-        sizes, weights, inertia = summarize(workspace, step.labels, step.centers)
+        may_be_flat = isinstance(options.init, np.ndarray) and has_flat_size(*tree.points.shape)
+        summary = summarize_rows if may_be_flat else summarize
+        sizes, weights, inertia = summary(workspace, step.labels, step.centers)
         means = cluster_means(workspace, state, step.centers)
     finally:
         workspace.release()

@@ -72,6 +72,17 @@ def summarize(
     return sizes, weights, inertia
 
 
+def summarize_rows(
+    workspace: Workspace, labels: np.ndarray, centers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same from every point, so that not even the last digit depends on the tree's shape."""
+    sizes, sums = np.zeros(len(centers), np.int64), np.zeros((len(centers), 2, 2))
+    for start, stop in workspace.point_windows():
+        _summarize_rows(workspace.view, labels, centers, start, stop, sizes, sums)
+    weights, inertia = sums.sum(axis=2).T.copy()
+    return sizes, weights, inertia
+
+
 def mean_variance(workspace: Workspace) -> float:
     """The scale of ``tol``. As in scikit-learn, it ignores the weights."""
     tree = workspace.tree
@@ -214,6 +225,26 @@ def _summarize(
             weights[label] += weight
             row = point_row(tree.points, point)
             inertia[label] += weight * squared_distance(tree.points.values, row, centers, label)
+
+
+@kernel
+def _summarize_rows(
+    tree: TreeView,
+    labels: np.ndarray,
+    centers: np.ndarray,
+    start: int,
+    stop: int,
+    sizes: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    for point in range(start, stop):
+        label, weight = labels[point], weight_of_point(tree, point)
+        row = point_row(tree.points, point)
+        cost = weight * squared_distance(tree.points.values, row, centers, label)
+        sizes[label] += 1
+        own = sums[label]
+        own[0, 0], own[0, 1] = add_exactly(own[0, 0], own[0, 1], weight, 0.0)
+        own[1, 0], own[1, 1] = add_exactly(own[1, 0], own[1, 1], cost, 0.0)
 
 
 @kernel

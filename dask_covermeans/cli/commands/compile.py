@@ -52,6 +52,7 @@ def _steps(store: Path) -> Iterator[Callable[[], None]]:
     for dtype in _FLOAT_DTYPES:
         yield from (partial(_cluster, dtype, *shape) for shape in _SHAPES)
         yield partial(_plan_large_build, dtype)
+        yield partial(_fit_on_flat_tree, dtype)
     for dtype in (*_FLOAT_DTYPES, *_OTHER_DTYPES):
         yield from (partial(_stream, store, dtype, *shape) for shape in _STREAMED_SHAPES)
 
@@ -70,6 +71,11 @@ def _plan_large_build(dtype: str) -> None:
     _, top = plan_top(root, lambda places: rows[places % len(rows)], TreeSettings())
     if top is not None:
         top.route(rows)
+
+
+def _fit_on_flat_tree(dtype: str) -> None:
+    rows = _rows(dtype, 44_000, 96, 96)
+    KMeans(8, rows[:8], max_iter=2).fit(rows)
 
 
 def _cluster(dtype: str, n_rows: int, n_features: int, n_main: int, n_clusters: int) -> None:

@@ -6,8 +6,8 @@ from numpy.typing import DTypeLike
 from ...runtime.arithmetic import read_only
 from ...runtime.memory import Buffers
 from ..arrays import TreeArrays
-from .arrange import INHERITED, VALUES_PER_CALL, Arrangement
-from .fill import fill_inner_nodes, fill_leaves
+from .arrange import INHERITED, Arrangement
+from .fill import fill_nodes
 from .split import Node, TreeSettings, radius_around
 from .top import TopTree, plan_top
 
@@ -64,12 +64,7 @@ def build_arrays(
         sums=np.empty((n_nodes, 2, n_features + 1)),
         scatter=np.empty(n_nodes),
     )
-    pauses = np.arange(0, len(points), max(1, VALUES_PER_CALL // n_features))
-    firsts = np.searchsorted(tree.start, pauses).tolist()
-    for first, stop in zip(firsts, [*firsts[1:], n_nodes], strict=True):
-        fill_leaves(tree, points, order, first, stop, np.empty((1, n_features)))
-    fill_inner_nodes(tree.sums, tree.scatter, tree.end)
-    return tree.frozen()
+    return fill_nodes(tree, points, order)
 
 
 def _add_planned(

@@ -21,6 +21,7 @@ from ..store import FORMAT_VERSION, KIND, Origin, Store, StoreWriter, temporary_
 from .arrange import TooManyNodesError
 from .bucket import build_arrays
 from .budget import Budget
+from .flat import flat_arrays, suits_flat_tree
 from .narrowing import narrowest_dtype, packed_if_exact, packed_tree
 from .split import Node, TreeSettings, radius_around
 from .stream import Stream
@@ -35,6 +36,7 @@ class Build:
     memory_limit: int
     scratch_dir: Location | None
     progress: bool | None
+    may_be_flat: bool = False  # see flat.py
 
     def tree(
         self,
@@ -81,10 +83,15 @@ class Build:
         with progress_bar("Building the tree", source.n_rows, self.progress) as bar:
             points, weights, rows = self._read_whole()
             dtype, max_nodes = narrowest_dtype(points), budget.max_nodes(len(points))
-            try:
-                arrays = build_arrays(points, weights, rows, self.settings, dtype, None, max_nodes)
-            except TooManyNodesError:
-                return None
+            if self.may_be_flat and suits_flat_tree(points):
+                arrays = flat_arrays(points.astype(dtype, copy=False), weights, rows)
+            else:
+                try:
+                    arrays = build_arrays(
+                        points, weights, rows, self.settings, dtype, None, max_nodes
+                    )
+                except TooManyNodesError:
+                    return None
             if budget.packed_dtype is not None:
                 arrays = packed_tree(arrays, budget.packed_dtype, len(points))
             bar.update(source.n_rows)

@@ -15,6 +15,27 @@ from ...runtime.jit import inline, kernel
 from ...runtime.simd import LANES, at, splat
 from ..aggregate import mean_of_node, weight_of_node, weight_of_point
 from ..arrays import TreeArrays
+from .arrange import VALUES_PER_CALL
+
+
+def fill_nodes(
+    tree: TreeArrays, source: np.ndarray | None = None, order: np.ndarray | None = None
+) -> TreeArrays:
+    """Finish a tree. Its points are first set to ``source[order]``, if those are given."""
+    n_rows, n_features = tree.points.shape
+    target = tree.points
+    if source is None or order is None:
+        source, order, target = tree.points, np.empty(0, np.int64), tree.points[:0].copy()
+    # With the same types for both uses, the kernel is compiled once.
+    unfinished = tree.frozen()._replace(
+        point_distance=tree.point_distance, sums=tree.sums, scatter=tree.scatter
+    )
+    pauses = np.arange(0, n_rows, max(1, VALUES_PER_CALL // n_features))
+    firsts = np.searchsorted(tree.start, pauses).tolist()
+    for nodes in zip(firsts, [*firsts[1:], len(tree.end)], strict=True):
+        _fill_leaves(unfinished, (target, source, order), nodes, np.empty((1, n_features)))
+    _fill_inner_nodes(tree.sums, tree.scatter, tree.end)
+    return tree.frozen()
 
 
 @inline
@@ -92,25 +113,26 @@ def merge_children(sums: np.ndarray, scatter: np.ndarray, end: np.ndarray, node:
 
 
 @kernel
-def fill_leaves(
-    tree: TreeArrays, source: np.ndarray, order: np.ndarray, first: int, stop: int, mean: np.ndarray
+def _fill_leaves(
+    tree: TreeArrays, copying: tuple, nodes: tuple[int, int], mean: np.ndarray
 ) -> None:
-    """Copy the points of the leaves among nodes ``first`` to ``stop``, and aggregate them."""
+    """Copy the points of the leaves in a range of nodes, and aggregate them while they are warm."""
+    target, source, order = copying
     n_features = source.shape[1]
-    for node in range(first, stop):
+    for node in range(nodes[0], nodes[1]):
         if tree.end[node] != node + 1:
             continue
-        for point in range(tree.start[node], tree.stop[node]):
+        for point in range(tree.start[node], min(tree.stop[node], len(order))):
             prefetch_row(source, at(order, min(point + 8, len(order) - 1)))
             row = at(order, point) * n_features
             for feature in range(n_features):
-                tree.points[np.uint64(point), np.uint64(feature)] = at(source, row + feature)
+                target[np.uint64(point), np.uint64(feature)] = at(source, row + feature)
         _sum_leaf(tree, node)
         _measure_leaf(tree, node, mean)
 
 
 @kernel
-def fill_inner_nodes(sums: np.ndarray, scatter: np.ndarray, end: np.ndarray) -> None:
+def _fill_inner_nodes(sums: np.ndarray, scatter: np.ndarray, end: np.ndarray) -> None:
     for node in range(len(end) - 1, -1, -1):
         if end[node] != node + 1:
             merge_children(sums, scatter, end, node)

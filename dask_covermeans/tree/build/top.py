@@ -58,21 +58,23 @@ def plan_top(
     positions = sample_positions(n_rows, n_sampled)
     positions[0] = 0  # the root's routing object
     sample = read_only(read_rows(positions))
-    if n_features >= WIDE_FEATURES and not _has_near_neighbours(sample):
+    if defies_pruning(sample):
         return root._replace(stalls=MAX_STALLS), None
     part_samples = max(n_sampled // n_cuts, SAMPLES_PER_PART)
     return root, TopTree(root, sample, positions, TreeSettings(settings.base, part_samples))
 
 
-def _has_near_neighbours(sample: np.ndarray) -> bool:
-    """Whether at least a quarter of the rows have one."""
+def defies_pruning(sample: np.ndarray) -> bool:
+    """Whether the rows are wide, and under a quarter of them have a near neighbour."""
+    if sample.shape[1] < WIDE_FEATURES:
+        return False
     squared = np.empty(len(sample))
     is_near = []
     for probe in range(0, len(sample), max(len(sample) // N_PROBES, 1)):
         _measure_from(sample, probe, squared)
         squared.sort()  # the probe itself comes first
         is_near.append(squared[1] <= MAX_NEIGHBOUR_SHARE**2 * squared[len(squared) // 2])
-    return 4 * sum(is_near) >= len(is_near)
+    return 4 * sum(is_near) < len(is_near)
 
 
 @kernel
