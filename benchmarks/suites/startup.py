@@ -9,9 +9,10 @@ from benchmarks.harness.bench import Bench
 from benchmarks.harness.clock import timed
 from benchmarks.harness.results import REPOSITORY, Row
 
-# Each needs other kernels. The wide one is large enough for the default to seed on a coreset.
+# Each needs other kernels. The wide ones are large enough for the default to seed on a coreset.
 _CASES: dict[str, Row] = {
     "wide": {"shape": (200_000, 128), "dtype": "float32", "k": 1000, "max_iter": 20},
+    "wider": {"shape": (60_000, 384), "dtype": "float32", "k": 1000, "max_iter": 20},
     "narrow": {"shape": (10_000, 2), "dtype": "float64", "k": 10, "max_iter": 300},
     "medium": {"shape": (10_000, 32), "dtype": "float64", "k": 10, "max_iter": 300},
 }
@@ -37,9 +38,10 @@ def run(bench: Bench) -> None:
         with tempfile.TemporaryDirectory() as folder:
             cache = {} if bench.quick else {"NUMBA_CACHE_DIR": folder}
             first = _run(ours, cache)
-            for _ in range(1 if bench.quick or name == "wide" else 3):
+            is_wide = name.startswith("wide")
+            for _ in range(1 if bench.quick or is_wide else 3):
                 later.append(_run(ours, cache))
-                if name != "wide":  # there the fit would hide the import
+                if not is_wide:  # there the fit would hide the import
                     sklearn.append(_run(theirs, cache))
         times = {"first": first, "later": later, "sklearn": sklearn}
         bench.save({"case": name}, **case, **times)

@@ -46,6 +46,11 @@ RIVAL_REACH = 2  # a rival is within this many times the distance to the nearest
 _LEAST_RIVALRY = 12_000  # rivals * main features * panels
 REGROUPING = 0.2  # of a typical distance: after a larger first step, groups are formed anew
 
+# A byte for each row and centre saves more distances than bounds on panels, but reading the bytes
+# and measuring pairs one by one pays only if a distance is dear and most centres are rivals.
+_LEAST_ELKAN_FEATURES, _LEAST_ELKAN_CENTERS = 256, 256
+QUANTA = 400  # in a typical distance
+
 
 def bounds_iteration(n_samples: int, n_main: int, n_clusters: int, from_disk: bool) -> int:
     row = _BOUNDS_ROW + _PER_MAIN_FEATURE * n_main + _PER_BLOCK_OF_CENTERS * n_clusters / LANES
@@ -78,3 +83,8 @@ def tiles_pay(n_features: int, n_clusters: int, n_contenders: float) -> bool:
 
 def tile_bounds_pay(n_rivals: float, n_main: int, n_panels: int) -> bool:
     return n_rivals * n_main * n_panels >= _LEAST_RIVALRY
+
+
+def byte_elkan_pays(n_rivals: float, n_main: int, n_clusters: int) -> bool:
+    is_large = n_main >= _LEAST_ELKAN_FEATURES and n_clusters >= _LEAST_ELKAN_CENTERS
+    return is_large and tree_is_hopeless(n_rivals, n_clusters)

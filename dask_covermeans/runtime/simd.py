@@ -237,17 +237,21 @@ def _folded(combine: Callable[..., Any], distances: tuple[int, ...]) -> Callable
     return emit
 
 
-def _least_of_each(builder: Any, vectors: Any) -> Any:
-    """Lane i is the least of vector i. Folding them in pairs takes a third of the operations."""
-    level = cgutils.unpack_tuple(builder, vectors, LANES)
-    for distance in (1, 2, 4):
-        kept = [lane + LANES * bool(lane & distance) for lane in range(LANES)]
-        sides = [_lane_numbers(lane ^ flip for lane in kept) for flip in (0, distance)]
-        level = [
-            _lesser(builder, *(builder.shuffle_vector(a, b, side) for side in sides))
-            for a, b in zip(level[::2], level[1::2], strict=True)
-        ]
-    return level[0]
+def _each_folded(combine: Callable[..., Any]) -> Callable[..., Any]:
+    """Lane i is vector i, folded. Folding them in pairs takes a third of the operations."""
+
+    def emit(builder: Any, vectors: Any) -> Any:
+        level = cgutils.unpack_tuple(builder, vectors, LANES)
+        for distance in (1, 2, 4):
+            kept = [lane + LANES * bool(lane & distance) for lane in range(LANES)]
+            sides = [_lane_numbers(lane ^ flip for lane in kept) for flip in (0, distance)]
+            level = [
+                combine(builder, *(builder.shuffle_vector(a, b, side) for side in sides))
+                for a, b in zip(level[::2], level[1::2], strict=True)
+            ]
+        return level[0]
+
+    return emit
 
 
 def _keep_first(builder: Any, vector: Any, count: Any) -> Any:
@@ -299,6 +303,7 @@ splat = _operation(lambda scalar: Vector(types.unliteral(scalar)), repeat)
 widen = _operation(lambda a: Vector(types.float64), _converted(ir.DoubleType(), "fpext"))
 narrow = _operation(lambda a: Vector(types.float32), _converted(ir.FloatType(), "fptrunc"))
 as_float32 = _operation(lambda a: Vector(types.float32), _converted(ir.FloatType(), "sitofp"))
+bits_as_int32 = _operation(lambda a: Vector(types.int32), _converted(_INT32, "bitcast"))
 tag = _operation(lambda a: Vector(types.int32), _tag)  # the lowest three bits of a float32
 with_tag = _operation(lambda a, tag: a, _with_tag)
 look_up = _operation(lambda table, lanes: table, _look_up)
@@ -307,7 +312,8 @@ keep_first = _operation(lambda a, count: a, _keep_first)  # and zero the other l
 bits = _operation(lambda mask: types.int64, _bits)  # lane i of a comparison becomes bit i
 lane = _operation(lambda a, i: a.dtype, lambda builder, a, i: builder.extract_element(a, i))
 least = _operation(lambda a: a.dtype, _folded(_lesser, (4, 2, 1)))
-least_of_each = _operation(lambda vectors: vectors.dtype, _least_of_each)
+least_of_each = _operation(lambda vectors: vectors.dtype, _each_folded(_lesser))
+total_of_each = _operation(lambda vectors: vectors.dtype, _each_folded(_add))
 greatest = _operation(lambda a: a.dtype, _folded(_greater, (4, 2, 1)))
 total = _operation(lambda a: a.dtype, _folded(_add, (1, 2, 4)))  # neighbours first
 lowest_bit = _operation(lambda n: n, lambda builder, n: builder.cttz(n, cgutils.false_bit))

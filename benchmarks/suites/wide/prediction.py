@@ -36,8 +36,11 @@ def time_prediction(bench: Bench, name: str, k: int) -> None:
 
     ours, theirs = _models(centers.astype(np.float64))
     few = few.astype(np.float64)
-    row["transform"] = _median_of_three(partial(ours.transform, few))[0]
-    row["sklearn_transform"] = _median_of_three(partial(theirs.transform, few))[0]
+    # In turns, since a virtual machine charges whoever first touches the memory of a large result.
+    turns = [
+        [timed_warm(partial(model.transform, few))[0] for model in (ours, theirs)] for _ in range(4)
+    ]
+    row["transform"], row["sklearn_transform"] = np.median(turns[1:], axis=0)
     bench.save({"part": "predict", "data": name, "k": k}, **row)
 
 

@@ -74,8 +74,9 @@ def _plan_large_build(dtype: str) -> None:
 
 
 def _fit_on_flat_tree(dtype: str) -> None:
-    rows = _rows(dtype, 44_000, 96, 96)
-    KMeans(8, rows[:8], max_iter=2).fit(rows)
+    """The rows are also wide enough for bounds on single centres."""
+    rows = _rows(dtype, 14_000, 300, 300)
+    KMeans(300, rows[:300], max_iter=2).fit(rows)
 
 
 def _cluster(dtype: str, n_rows: int, n_features: int, n_main: int, n_clusters: int) -> None:

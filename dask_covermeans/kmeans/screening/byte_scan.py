@@ -14,7 +14,7 @@ from ...runtime import simd
 from ...runtime.arithmetic import aligned, prefetch_row, squared_distance
 from ...runtime.jit import bundle, inline, kernel, subroutine
 from ...runtime.simd import LANES, Lanes, at, load, splat, store
-from ...runtime.tiles import BYTE_PANEL, TILE_ROWS, add_byte_products, byte_tile
+from ...runtime.tiles import BYTE_PANEL, TILE_ROWS, byte_tile
 from ...tree.view import Points, point_row
 from ..assignment import beats
 from .byte_sketch import (
@@ -24,6 +24,7 @@ from .byte_sketch import (
     exact_lower,
     exact_upper,
     lower_bounds,
+    pair_value,
     screened,
     upper_bound,
     value_within,
@@ -99,19 +100,6 @@ def _add_contender(panels: Panels, batch: Batch, place: int, slot: int, value: n
 
 
 @inline
-def _own_value(panels: Panels, sketch: ByteSketch, row: int, center: int) -> np.float32:
-    width, slot = sketch.codes.shape[1], at(panels.slot_of_center, center)
-    sums = splat(np.int32(0))
-    for first in range(0, width, 4 * LANES):
-        unsigned = simd.load_bytes(sketch.codes, row * width + first)
-        signed = simd.load_bytes(panels.sketch.codes, center * width + first)
-        sums = add_byte_products(sums, unsigned, signed)
-    dot = np.int32(simd.total(sums) + panels.lines[slot // BYTE_PANEL, 0, slot % BYTE_PANEL])
-    product = np.float32(dot) * at(panels.factor, slot) * at(sketch.step, row)
-    return product + at(panels.constant, slot) + at(sketch.norm, row)
-
-
-@inline
 def _measure_own(scan: Scan, first: int, place: int) -> None:
     batch, sketch, panels = scan.batch, scan.sketch, scan.panels
     here, row, label = np.uint64(place), first + place, at(scan.labels, first + place)
@@ -119,7 +107,7 @@ def _measure_own(scan: Scan, first: int, place: int) -> None:
     batch.error[here], batch.upper[here] = at(sketch.error, row), at(scan.bounds.upper, row)
     batch.reach[here] = value_within(panels, _INFINITY, _INFINITY)
     if label >= 0:
-        value = _own_value(panels, sketch, row, label)
+        value = pair_value(panels, sketch, row, label)
         _add_contender(panels, batch, place, at(panels.slot_of_center, label), value)
 
 

@@ -37,6 +37,7 @@ from ...runtime.arithmetic import UNDERFLOW, aligned
 from ...runtime.instruction_sets import instruction_set
 from ...runtime.jit import bundle, inline, kernel
 from ...runtime.simd import LANES, Lanes, at, load, splat, store
+from ...runtime.tiles import BYTE_PANEL, add_byte_products
 from ...tree.view import Points, point_row, points_of
 from .. import costs
 from ..distances import center_distances
@@ -234,6 +235,19 @@ def screened(panels: Panels, slot: int, dots: np.ndarray, position: int, step: n
     """Eight centres' values from a tile's dot products, but for the row's norm."""
     products = simd.as_float32(load(dots, position)) * load(panels.factor, slot)
     return simd.multiply_add(products, splat(step), load(panels.constant, slot))
+
+
+@inline
+def pair_value(panels: Panels, sketch: ByteSketch, row: int, center: int) -> np.float32:
+    width, slot = sketch.codes.shape[1], at(panels.slot_of_center, center)
+    sums = splat(np.int32(0))
+    for first in range(0, width, 4 * LANES):
+        unsigned = simd.load_bytes(sketch.codes, row * width + first)
+        signed = simd.load_bytes(panels.sketch.codes, center * width + first)
+        sums = add_byte_products(sums, unsigned, signed)
+    dot = np.int32(simd.total(sums) + panels.lines[slot // BYTE_PANEL, 0, slot % BYTE_PANEL])
+    product = np.float32(dot) * at(panels.factor, slot) * at(sketch.step, row)
+    return product + at(panels.constant, slot) + at(sketch.norm, row)
 
 
 @inline

@@ -16,6 +16,7 @@ from ..screening.byte_sketch import suits_bytes
 from ..screening.sketch import choose_encoding
 from ..screening.survey import project, take_survey
 from ..workspace import Workspace
+from .byte_elkan import ByteElkan, elkan_row_bytes
 from .group_bounds.strategy import GroupBounds, bound_bytes
 from .lloyd import Lloyd
 from .node_margins import NodeMargins
@@ -65,11 +66,19 @@ class Auto:
         sizes = self._rivals(centers), self._survey.n_main, -(-len(centers) // BYTE_PANEL)
         return self._from_disk or costs.tile_bounds_pay(*sizes)  # tiles need no second copy on disk
 
+    def _prefers_byte_elkan(self, centers: np.ndarray) -> bool:
+        n_clusters, n_features = centers.shape
+        n_bytes = len(self._state.labels) * elkan_row_bytes(n_features, n_clusters)
+        sizes = self._rivals(centers), self._survey.n_main, n_clusters
+        return n_bytes <= self._workspace.free_bytes and costs.byte_elkan_pays(*sizes)
+
     def _without_the_tree(self, centers: np.ndarray) -> Strategy:
         workspace, state, n_samples = self._workspace, self._state, len(self._state.labels)
         if self._only_once:
             return Lloyd(workspace, state)
         if self._prefers_tiles(centers) and workspace.has_room(n_samples * costs.MODEST_BOUNDS):
+            if self._prefers_byte_elkan(centers):
+                return ByteElkan(workspace, state, self._survey, centers)
             return TileBounds(workspace, state, self._survey, centers)
         encoding = choose_encoding(workspace, self._survey, centers)
         size = costs.float_group_size(len(centers), encoding.width)

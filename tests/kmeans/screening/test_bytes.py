@@ -8,12 +8,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from dask_covermeans.kmeans.assignment import DISTANCES, empty_assignment
 from dask_covermeans.kmeans.distances import DistanceTable, middle_of
 from dask_covermeans.kmeans.nearest import ByteLabeller, FloatLabeller, Labeller
+from dask_covermeans.kmeans.options import RunOptions
 from dask_covermeans.kmeans.screening.survey import survey_rows
+from dask_covermeans.kmeans.strategies.byte_elkan import ByteElkan
+from dask_covermeans.kmeans.workspace import Workspace
 from dask_covermeans.runtime.instruction_sets import instruction_set
 from dask_covermeans.tree.view import points_of
-from tests.kmeans.cases import KINDS, blobs
+from tests.kmeans.cases import KINDS, blobs, tree_of
 from tests.oracle import squared_distances
 
 HARD = KINDS | {
@@ -81,6 +85,36 @@ def test_bounds_hold_and_are_not_idle(kind, d):
         assert np.all(lower >= 0.95 * true[:, 1])
 
 
+def check_pairs(kind, d, k):
+    """Centres creep about, so that most bounds last and rows on bisectors change sides."""
+    random = np.random.default_rng([d, k])
+    X = HARD[kind](random, 512, d)
+    centers = (X[:k] + X[k : 2 * k]) / 2
+    X = np.vstack([X, *(near_bisectors(random, centers, 60, e) for e in (1e-2, 1e-5, 0))])
+    workspace = Workspace(tree_of(X), RunOptions(k))
+    points, state = workspace.tree.points, empty_assignment(workspace, k)
+    survey = survey_rows(X[:64], centers, middle_of(centers))
+    strategy, movement = ByteElkan(workspace, state, survey, centers), np.full(k, np.inf)
+    for share in (0, 1e-9, 1e-3, 1e-2, 1e-2, 0.1, 1e-2, 0):
+        strategy.assign(centers, movement)
+        squared = squared_distances(points, centers)
+        np.testing.assert_array_equal(state.labels, squared.argmin(axis=1), kind)
+        lower, base, _, per_unit = strategy._bounds
+        quanta = np.sqrt(squared) * strategy._encoding.scale * float(per_unit)
+        assert np.all((lower[:, :k] == 0) | (lower[:, :k] + np.float64(base[:, None]) <= quanta))
+        before, way = centers, points[random.integers(len(points), size=k)] - centers
+        centers = centers + share * random.random((k, 1)) * way
+        movement = np.hypot.reduce(centers - before, axis=1) * (1 + 1e-11)
+    return state.counters[DISTANCES] / (8 * len(points) * k)
+
+
+@pytest.mark.parametrize("kind", HARD)
+@pytest.mark.parametrize(("d", "k"), [(9, 128), (70, 201)])
+def test_byte_bounds_hold_and_are_not_idle(kind, d, k):
+    share = check_pairs(kind, d, k)
+    assert share < 0.4 or kind not in ("noise", "blobs", "bytes")
+
+
 def test_the_screen_follows_the_kind_of_data():
     random = np.random.default_rng(0)
     for kind, expected in [("noise", ByteLabeller), ("many scales", FloatLabeller)]:
@@ -121,5 +155,6 @@ if __name__ == "__main__":
     from tests.kmeans.strategies.test_strategies import assert_equals_lloyd
 
     rows = HARD["all at the limit"](np.random.default_rng(0), 700, 70)
-    assert_equals_lloyd(rows, rows[:70], names=["tiles"])
+    assert_equals_lloyd(rows, rows[:70], names=["tiles", "pairs"])
+    check_pairs("blobs", 70, 100)
     print(instruction_set().name)

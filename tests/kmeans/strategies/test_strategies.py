@@ -8,6 +8,7 @@ from dask_covermeans.kmeans.options import ALGORITHMS, RunOptions
 from dask_covermeans.kmeans.screening.sketch import choose_encoding
 from dask_covermeans.kmeans.screening.survey import project, survey_rows, take_survey
 from dask_covermeans.kmeans.strategies import auto, neighbours
+from dask_covermeans.kmeans.strategies.byte_elkan import ByteElkan
 from dask_covermeans.kmeans.strategies.cover_means import CoverMeans
 from dask_covermeans.kmeans.strategies.group_bounds.strategy import GroupBounds
 from dask_covermeans.kmeans.strategies.node_margins import NodeMargins
@@ -35,9 +36,12 @@ def groups_of(size):
     return groups
 
 
-def tiles(workspace, state, centers, options):
-    survey = survey_rows(workspace.sample(64), centers, middle_of(centers))
-    return TileBounds(workspace, state, survey, centers)
+def on_bytes(strategy):
+    def forced(workspace, state, centers, options):
+        survey = survey_rows(workspace.sample(64), centers, middle_of(centers))
+        return strategy(workspace, state, survey, centers)
+
+    return forced
 
 
 # What "auto" chooses between, each forced for a whole run.
@@ -45,7 +49,8 @@ FORCED = {
     "margins": margins,
     "groups of 8": groups_of(8),
     "groups of 24": groups_of(24),
-    "tiles": tiles,
+    "tiles": on_bytes(TileBounds),
+    "pairs": on_bytes(ByteElkan),
 }
 
 
@@ -107,7 +112,7 @@ def test_tiny_input(k):
 
 def test_long_run_with_margins_that_last():
     X = np.random.default_rng(0).random((12_000, 2))
-    assert_equals_lloyd(X, X[:40], names=("margins", "groups of 8", "elkan", "tiles"), max_iter=200)
+    assert_equals_lloyd(X, X[:40], names=(*FORCED, "elkan"), max_iter=200)
 
 
 @pytest.mark.parametrize("name", [*ALGORITHMS, *FORCED])
@@ -161,10 +166,11 @@ def test_handed_over_bounds_hold_for_every_point(kind, d):
 
 
 @pytest.mark.parametrize(
-    ("d", "k", "expected"), [(2, 20, NodeMargins), (32, 20, GroupBounds), (64, 200, TileBounds)]
+    ("d", "k", "expected"),
+    [(2, 20, NodeMargins), (32, 20, GroupBounds), (64, 200, TileBounds), (280, 260, ByteElkan)],
 )
 def test_auto_leaves_the_tree_only_where_it_cannot_prune(d, k, expected):
-    X = np.random.default_rng(0).random((60_000 // d, d))
+    X = np.random.default_rng(0).random((max(60_000 // d, 900), d))
     workspace = Workspace(tree_of(X, leaf_size=100), RunOptions(k))
     strategy = auto.Auto(workspace, empty_assignment(workspace, k), X[:k])
     strategy.assign(X[:k].copy(), np.full(k, np.inf))
@@ -232,7 +238,7 @@ def test_tiles_with_merged_groups_and_no_room_for_a_sketch(monkeypatch):
 
     def cramped(workspace, *arguments):
         workspace.free_bytes = 0
-        strategy = tiles(workspace, *arguments)
+        strategy = FORCED["tiles"](workspace, *arguments)
         assert (strategy._keeps_sketch, strategy._bounds.panels_per_group) == (False, 3)
         return strategy
 
