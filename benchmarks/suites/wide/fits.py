@@ -18,7 +18,7 @@ from benchmarks.harness.results import Row
 from dask_covermeans.runtime.instruction_sets import instruction_set
 
 MAX_ITER = 20
-_FULL_K = 1000  # at any other k, peers are extrapolated
+_FULL_K = 1000  # above it peers are extrapolated, and at it all but the fastest
 _EXACT_PEERS = {"scikit-learn": "sklearn-lloyd", "faiss": "faiss"}
 _REPEAT_SECONDS = 4.0
 _WARM_UP_ROWS, _WARM_UP_K = 4_000, 256
@@ -48,11 +48,11 @@ def _contest(bench: Bench, case: Row, problem: Problem) -> None:
         bench.save(case | {"method": method}, **timing.as_row(), **check, **extra)
 
     problem = problem._replace(max_iter=ours.fit.n_iter)  # faiss does not stop when labels settle
-    in_full = case["part"] == "fit" and (case["k"] == _FULL_K or bench.quick or bench.thorough)
+    in_full = case["part"] == "fit" and (case["k"] <= _FULL_K or bench.quick or bench.thorough)
     estimates = {peer: extrapolate(FITTERS[peer], problem, ours.fit.n_iter) for peer in peers}
     for rank, peer in enumerate(sorted(peers, key=lambda peer: estimates[peer].seconds)):
         timing = estimates[peer]
-        if in_full and (rank == 0 or bench.thorough):
+        if in_full and (rank == 0 or case["k"] < _FULL_K or bench.thorough):
             timing = measure(FITTERS[peer], problem, repeat_below=0)
         save(peer, timing, estimate=estimates[peer].seconds)
     python = bench.superkmeans_python
