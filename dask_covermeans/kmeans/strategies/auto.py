@@ -60,26 +60,28 @@ class Auto:
         is_rival = distances <= costs.RIVAL_REACH * distances.min(axis=1, keepdims=True)
         return float(np.median(is_rival.sum(axis=1)))
 
-    def _prefers_tiles(self, centers: np.ndarray) -> bool:
-        if not suits_bytes(self._survey, centers):
-            return False
-        sizes = self._rivals(centers), self._survey.n_main, -(-len(centers) // BYTE_PANEL)
-        return self._from_disk or costs.tile_bounds_pay(*sizes)  # tiles need no second copy on disk
-
-    def _prefers_byte_elkan(self, centers: np.ndarray) -> bool:
-        n_clusters, n_features = centers.shape
-        n_bytes = len(self._state.labels) * elkan_row_bytes(n_features, n_clusters)
-        sizes = self._rivals(centers), self._survey.n_main, n_clusters
-        return n_bytes <= self._workspace.free_bytes and costs.byte_elkan_pays(*sizes)
+    def _on_bytes(self, centers: np.ndarray) -> Strategy | None:
+        """A strategy on 8-bit products, if one pays and has room."""
+        workspace, state, survey = self._workspace, self._state, self._survey
+        if not suits_bytes(survey, centers):
+            return None
+        n_samples, (n_clusters, n_features) = len(state.labels), centers.shape
+        n_rivals, n_panels = self._rivals(centers), -(-n_clusters // BYTE_PANEL)
+        # Tiles need no second copy on disk.
+        pays = self._from_disk or costs.tile_bounds_pay(n_rivals, survey.n_main, n_panels)
+        if not (pays and workspace.has_room(n_samples * costs.MODEST_BOUNDS)):
+            return None
+        fits = n_samples * elkan_row_bytes(n_features, n_clusters) <= workspace.free_bytes
+        if fits and costs.byte_elkan_pays(n_rivals, survey.n_main, n_clusters):
+            return ByteElkan(workspace, state, survey, centers)
+        return TileBounds(workspace, state, survey, centers)
 
     def _without_the_tree(self, centers: np.ndarray) -> Strategy:
         workspace, state, n_samples = self._workspace, self._state, len(self._state.labels)
         if self._only_once:
             return Lloyd(workspace, state)
-        if self._prefers_tiles(centers) and workspace.has_room(n_samples * costs.MODEST_BOUNDS):
-            if self._prefers_byte_elkan(centers):
-                return ByteElkan(workspace, state, self._survey, centers)
-            return TileBounds(workspace, state, self._survey, centers)
+        if (strategy := self._on_bytes(centers)) is not None:
+            return strategy
         encoding = choose_encoding(workspace, self._survey, centers)
         size = costs.float_group_size(len(centers), encoding.width)
         room = max(workspace.free_bytes // n_samples - 4 * encoding.width, costs.MODEST_BOUNDS)
